@@ -1,0 +1,24 @@
+cmake_minimum_required(VERSION 3.18)
+project(spinprint LANGUAGES NONE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(FATAL_ERROR
+    "spinprint needs a C++17 compiler, and none was found. Install one: "
+    "`apt install g++` (Debian, Ubuntu), `dnf install gcc-c++` (Fedora, RHEL), "
+    "`xcode-select --install` (macOS) or `conda install cxx-compiler`.")
+endif()
+enable_language(CXX)
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+
+foreach(part walk substrates/packing fitting)
+  if(EXISTS ${PROJECT_SOURCE_DIR}/src/spinprint/${part}/CMakeLists.txt)
+    add_subdirectory(src/spinprint/${part})
+  endif()
+endforeach()

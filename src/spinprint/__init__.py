@@ -1,0 +1,1 @@
+"""Dictionaries of diffusion-MRI signals with a stated error."""

@@ -1,0 +1,1 @@
+"""What every reader of a user's input shares: one error, strict models, tolerant text."""

@@ -1,0 +1,5 @@
+"""The one error that a user's input raises."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or key and the cause, and is shown as it stands."""
