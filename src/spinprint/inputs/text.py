@@ -1,0 +1,245 @@
+"""Text and tables of numbers, as editors and spreadsheets save them."""
+
+import codecs
+import math
+import re
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinprint.inputs.errors import InputError
+
+MAX_TEXT_BYTES = 256 * 2**20
+
+# UTF-32's mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_PLAIN = str.maketrans(
+    dict.fromkeys("−–‐‑‒—﹣－", "-")
+    | dict.fromkeys("\u2002\u2003\u2007\u2009\u200a\u202f\u3000", "\xa0")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+    | dict.fromkeys("“”„‘’", '"')
+)
+# A spreadsheet's error values start with # too, and must not vanish as comments.
+_COMMENT = re.compile(r"#(?!N/A|NV\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?).*|%(?<!\d%).*|//.*")
+_EDGES = " \t\xa0\f\v,;[]"
+_SEPARATORS = re.compile(r"""[\s,;"'\[\]]+""")
+_QUOTED_COMMA = re.compile(r'"[+-]?[\d.]+,[\d.eE+-]+"')
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def check_file(path: str | Path) -> Path:
+    """`path`, once it is known to be a file within the size limit."""
+    path = Path(path)
+    try:
+        size = path.stat().st_size
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file (paths start at {Path.cwd()})") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    if not path.is_file():
+        raise InputError(f"{path}: is {'a folder, ' if path.is_dir() else ''}not a file")
+    if size > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: {size >> 20} MiB is past the limit of {MAX_TEXT_BYTES >> 20}")
+    return path
+
+
+def read_text(path: str | Path) -> str:
+    """A file's text with \\n line ends, whatever its encoding."""
+    path = check_file(path)
+    try:
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: is damaged {error.encoding} text; save it as UTF-8") from None
+    if text.startswith("PK\x03\x04"):
+        raise InputError(f"{path}: is a workbook or an archive; save it as CSV or plain text")
+    if text.startswith("{\\rtf"):
+        raise InputError(f"{path}: is rich text; save it as plain text")
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    if _CONTROL.search(text):
+        raise InputError(f"{path}: is a binary file, not text")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    for marks, encoding in _MARKS:
+        if data.startswith(marks):
+            return data.decode(encoding)
+    # Without a mark, UTF-16 shows by the zero byte of each ASCII character.
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if len(data) % 2 == 0 and abs(even - odd) > min(len(data), 4096) / 4:
+        return data.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers and keys are ASCII in every legacy code page.
+        return data.decode("cp1252", errors="replace")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers of a text file. They are finite or NaN."""
+
+    path: Path
+    rows: list[list[float]]  # at least one; their lengths may differ
+    lines: list[int]  # each row's line in the file, from 1
+    header: list[str]  # the lines of words before the numbers, without comments
+
+    def matrix(self) -> NDArray[np.float64]:
+        """Row × column; refuses rows of unequal length."""
+        widths = np.fromiter(map(len, self.rows), int, len(self.rows))
+        usual = int(np.bincount(widths).argmax())
+        if (widths != usual).any():
+            odd, other = int((widths != usual).argmax()), int((widths == usual).argmax())
+            raise InputError(
+                f"{self.path}, line {self.lines[odd]}: has {widths[odd]} numbers, "
+                f"but line {self.lines[other]} has {usual}"
+            )
+        return np.array(self.rows)
+
+
+def read_table(path: str | Path, decimal_comma: bool = False) -> Table:
+    """Rows of numbers, split by spaces, tabs, commas or semicolons.
+
+    Rows that each start with a name are returned as columns under those names. `decimal_comma`
+    settles a file of one column, where 1,5 would be read as two numbers.
+    """
+    path = Path(path)
+    text = read_text(path)
+    if not text.isascii():
+        text = text.translate(_PLAIN)
+    if any(mark in text for mark in "#%/"):
+        text = _COMMENT.sub("", text)
+    source = text.split("\n")
+    blank = _EDGES + "\"'"
+    lines = [n for n, line in enumerate(source, 1) if line.strip(blank)]
+    body = [source[n - 1] for n in lines]
+
+    start = next((i for i, line in enumerate(body) if all(map(_is_number, _words(line)))), None)
+    if start is None:
+        return _named_rows(path, body, lines)
+    width = len(_words(body[start]))
+    for line, number in zip(body[:start], lines, strict=False):
+        _refuse_damaged_row(path, line, number, width)
+    rows = _numbers(path, body[start:], lines[start:], decimal_comma)
+    if start and _has_index(body[start - 1], rows):
+        rows = [row[1:] for row in rows]
+    return Table(path, rows, lines[start:], [_heading(line) for line in body[:start]])
+
+
+def _words(line: str) -> list[str]:
+    return [word for word in _SEPARATORS.split(line) if word]
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
+def _heading(line: str) -> str:
+    return line.replace('"', "").replace("\xa0", " ").strip(" \t,;")
+
+
+def _refuse_damaged_row(path: Path, line: str, number: int, width: int) -> None:
+    """A first row with a typing error must not pass for a title."""
+    words = _words(line)
+    bad = [word for word in words if not _is_number(word)]
+    if len(words) > (2 if len(words) == width else 3) * len(bad):
+        raise InputError(
+            f"{path}, line {number}: '{bad[0]:.40}' is not a number "
+            "(start the line with # if it is a title)"
+        )
+
+
+def _has_index(heading: str, rows: list[list[float]]) -> bool:
+    """pandas and R write row numbers under an empty heading."""
+    return (
+        heading.replace('"', "").startswith((",", ";", "\t"))
+        and len(_words(heading)) == len(rows[0]) - 1
+        and rows[0][0] in (0, 1)
+        and all(row[0] == rows[0][0] + i for i, row in enumerate(rows))
+    )
+
+
+def _named_rows(path: Path, body: list[str], lines: list[int]) -> Table:
+    """A table that was transposed together with its header."""
+    start = len(body)
+    while start and len(words := _words(body[start - 1])) > 2 and words[0][0].isalpha():
+        if not all(map(_is_number, words[1:])):
+            break
+        start -= 1
+    for line, number in zip(body[:start], lines, strict=False):
+        _refuse_damaged_row(path, line, number, len(_words(line)))
+    if start == len(body):
+        raise InputError(f"{path}: holds no rows of numbers" if body else f"{path}: is empty")
+    names = [_words(line)[0] for line in body[start:]]
+    rests = [re.sub(r"""^[\s,;"']*[^\s,;]+""", "", line) for line in body[start:]]
+    rows = _numbers(path, rests, lines[start:], False)
+    columns = Table(path, rows, lines[start:], []).matrix().T.tolist()
+    header = [*map(_heading, body[:start]), ",".join(names)]
+    return Table(path, columns, [lines[start]] * len(columns), header)
+
+
+def _numbers(
+    path: Path, body: list[str], lines: list[int], decimal_comma: bool
+) -> list[list[float]]:
+    text = "\n".join(line.strip(_EDGES) for line in body)
+
+    def refuse(match: re.Match[str] | None, cause: str) -> None:
+        if match:
+            line = lines[text.count("\n", 0, match.start())]
+            raise InputError(f"{path}, line {line}: {cause.format(match.group().strip())}")
+
+    if '"' in text or "'" in text:
+        if ";" not in text and _QUOTED_COMMA.search(text):
+            text = re.sub(r'("[^"\n]*")|,', lambda match: match.group(1) or ";", text)
+            decimal_comma = True
+        text = text.replace('"', "").replace("'", "")
+        text = "\n".join(line.strip(_EDGES) for line in text.split("\n"))
+    if ";" in text:
+        decimal_comma = True
+        if " " in text or "\xa0" in text:
+            text = re.sub(r"[ \xa0](?<=\d.)(?=\d{3}(?:[;,.]|$))", "", text, flags=re.M)
+    elif "," in text and not decimal_comma:
+        # Where blanks alone part the numbers, the commas are inside them.
+        blanks = any(blank in text for blank in " \t\xa0")
+        decimal_comma = blanks and bool(re.search(r"[^\s,][ \t\xa0]+[^\s,]", text))
+    if "\xa0" in text and "\t" in text:
+        text = re.sub(r"\xa0(?<=\d.)(?=\d{3}\b)", "", text)
+
+    if decimal_comma and "," in text:
+        with_comma = re.compile(r"(?<![^\s;])[^\s;,]*,[^\s;]*")
+        if "." in text or all(_THOUSANDS.fullmatch(m.group()) for m in with_comma.finditer(text)):
+            refuse(
+                with_comma.search(text),
+                "the comma in '{:.40}' could mark decimals, thousands or columns; "
+                "write decimal points, one kind of separator and no thousands marks",
+            )
+        text = text.replace(",", ".")
+    for separator in ",;":
+        if separator in text:
+            refuse(re.search(f"{separator}[ \t]*{separator}", text), "a cell is empty")
+            text = text.replace(separator, " ")
+
+    rows = []
+    for line, number in zip(text.split("\n"), lines, strict=True):
+        try:
+            rows.append(list(map(float, line.split())))
+        except ValueError:
+            word = next(word for word in line.split() if not _is_number(word))
+            raise InputError(f"{path}, line {number}: '{word:.40}' is not a number") from None
+    if any(map(math.isinf, chain.from_iterable(rows))):
+        number = next(n for n, row in zip(lines, rows, strict=True) if any(map(math.isinf, row)))
+        raise InputError(f"{path}, line {number}: a number is infinite")
+    return rows
