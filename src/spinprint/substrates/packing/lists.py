@@ -1,0 +1,164 @@
+"""Lists of parallel cylinders: MC/DC's, or a table of x, y and radius."""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.text import Table, read_table, read_text
+from spinprint.substrates.packing.pack import MAX_COUNT, Pack, neighbours, wrap
+
+log = logging.getLogger("spinprint")
+
+RADIUS_RANGE_UM = (0.005, 500.0)
+MIN_FRACTION = 1e-5
+ROUNDING = 1e-5  # of the radii: what six significant digits lose
+_UNITS_UM = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1e3, "m": 1e6, "": 1.0}
+_COLUMN = re.compile(
+    r"(?:cent(?:re|er)_?)?(x|y|z|r|rad|radius|radii|diameter)"
+    r"(?:[ _]*[(\[]?(nm|[uµμ]m|mm|m)[)\]]?)?"
+)
+
+
+def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
+    """Cylinders along z in a periodic square of side `box_um`, in the file's order."""
+    path = Path(path)
+    if not 0 < box_um < np.inf:
+        raise InputError(f"{path}: box_um is {box_um:g}; it must be positive.")
+    _check_text(path, box_um)
+    table = read_table(path)
+    scaled = len(table.rows[0]) == 1 and len(table.rows) > 1 and len(table.rows[1]) > 1
+    values, lines = _mcdc_columns(table) if scaled else _csv_columns(table)
+
+    def where(index: int) -> str:
+        return f"cylinder {index + 1}" if lines is None else f"line {lines[index]}"
+
+    centres, radii = values[:, :2], values[:, 2].copy()
+    bad = np.flatnonzero(~np.isfinite(values).all(axis=1) | (radii <= 0))
+    if bad.size:
+        raise InputError(f"{path}, {where(bad[0])}: needs a centre and a positive radius.")
+    _check_units(path, radii, box_um)
+
+    pack = Pack(wrap(centres, box_um), radii, float(box_um))
+    i, j, gap = neighbours(pack, 0.0, limit=10 * len(radii) + 1000)
+    contact = radii[i] + radii[j]
+    image = (
+        (gap + contact < 50 * ROUNDING * contact)
+        & (np.abs(radii[i] - radii[j]) < ROUNDING * contact)
+        & (np.abs(centres[i] - centres[j]).max(axis=1) > box_um / 2)
+    )
+    keep = np.ones(len(radii), bool)
+    keep[j[image]] = False
+    clash = np.flatnonzero(~image & (gap < -ROUNDING * contact))
+    if clash.size:
+        first = clash[np.lexsort((j[clash], i[clash]))[:5]]
+        listed = "; ".join(f"{where(i[k])} and {where(j[k])} by {-gap[k]:.3g} µm" for k in first)
+        across = np.hypot(*(centres[i[clash]] - centres[j[clash]]).T) >= contact[clash]
+        raise InputError(
+            f"{path}: cylinders overlap: {listed}{'; and more' * (len(clash) > 5)}."
+            + f" They meet across the periodic border: is box_um {box_um:g} right?"
+            * bool(across.all())
+        )
+    if not keep.all():
+        log.info("%s: %d cylinders are periodic images of others.", path, (~keep).sum())
+    if keep.sum() > MAX_COUNT:
+        raise InputError(f"{path}: {keep.sum():,} cylinders are past the limit of {MAX_COUNT:,}.")
+    # Take the rounding out of cylinders that touch, so that no walls cross.
+    trim = np.zeros(len(radii))
+    for side in (i, j):
+        np.maximum.at(trim, side[~image], -(gap / contact)[~image])
+    return Pack(pack.centres_um[keep], (radii * (1 - trim))[keep], pack.box_um)
+
+
+def _check_text(path: Path, box_um: float) -> None:
+    """What can be told before the numbers are parsed."""
+    text = read_text(path)
+    most = 1.02 * MAX_COUNT  # with room for periodic images
+    if text.count("\n") > most and len(re.findall(r"\n[^#\d\n]*\d", text)) > most:
+        raise InputError(f"{path}: lists more than the limit of {MAX_COUNT:,} cylinders.")
+    stated = re.match(r"# box_um: (\d+\.\d+)\n", text)
+    if stated and abs(float(stated[1]) / box_um - 1) > 1e-4:
+        log.warning("%s was packed in a box of %s µm, but box_um is %g.", path, stated[1], box_um)
+
+
+def _mcdc_columns(table: Table) -> tuple[np.ndarray, list[int] | None]:
+    """After the scale to mm, a row is two points of the axis and a radius, or one and a radius."""
+    body = Table(table.path, table.rows[1:], table.lines[1:], [])
+    values = body.matrix()
+    lines: list[int] | None = body.lines
+    if values.shape[1] not in (4, 7) and len(values) in (4, 7):
+        values, lines = values.T, None
+    if values.shape[1] not in (4, 7):
+        raise InputError(
+            f"{table.path}, line {body.lines[0]}: has {values.shape[1]} numbers. After its scale "
+            "line, MC/DC's list has 7 (two points and a radius) or 4 (a point and a radius)."
+        )
+    scale_mm = table.rows[0][0]
+    if not scale_mm > 0:
+        raise InputError(f"{table.path}, line {table.lines[0]}: the scale to mm must be positive.")
+    if values.shape[1] == 7:
+        axis = np.abs(values[:, 3:6] - values[:, :3])
+        tilted = np.flatnonzero(axis[:, :2].max(axis=1) > 1e-6 * axis[:, 2])
+        if tilted.size:
+            place = f"line {lines[tilted[0]]}" if lines else f"column {tilted[0] + 1}"
+            raise InputError(f"{table.path}, {place}: the cylinder is not along z; all must be.")
+    return values[:, [0, 1, -1]] * (scale_mm * 1e3), lines
+
+
+def _csv_columns(table: Table) -> tuple[np.ndarray, list[int] | None]:
+    values = table.matrix()
+    # The rows of a transposed table all come from one line.
+    lines = None if len(values) > 1 and table.lines[0] == table.lines[1] else table.lines
+    for heading in reversed(table.header):
+        columns = _named_columns(table.path, heading, values)
+        if columns is not None:
+            return columns, lines
+    if values.shape[1] == 3:
+        return values, lines
+    if values.shape[1] == 7 and np.array_equal(values[:, :2], values[:, 3:5]):
+        raise InputError(f"{table.path}: MC/DC's list starts with its scale to mm (0.001 for µm).")
+    if len(values) == 3:
+        return values.T, None
+    raise InputError(
+        f"{table.path}: has {values.shape[1]} columns. Expected x_um,y_um,radius_um, "
+        "or MC/DC's list, which starts with its scale to mm (0.001 for µm)."
+    )
+
+
+def _named_columns(path: Path, heading: str, values: np.ndarray) -> np.ndarray | None:
+    """x, y and radius in µm, if the heading names them."""
+    cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", heading) else r" +(?![ (\[])", heading)
+    cells = [cell.strip(" '") for cell in cells if cell.strip()]
+    matches = [_COLUMN.fullmatch(cell.lower()) for cell in cells]
+    found = {match[1][0]: (n, match[2] or "") for n, match in enumerate(matches) if match}
+    if not {"x", "y"} <= found.keys():
+        return None
+    if len(cells) != values.shape[1] or not found.keys() & {"r", "d"}:
+        raise InputError(
+            f"{path}: the header '{heading:.80}' must name each of the {values.shape[1]} columns, "
+            "with x_um, y_um and radius_um among them."
+        )
+    um = {name: values[:, n] * _UNITS_UM[unit] for name, (n, unit) in found.items()}
+    if "z" in um and np.ptp(um["z"]) > 0:
+        raise InputError(f"{path}: its z column varies, so it lists spheres and not cylinders.")
+    return np.column_stack([um["x"], um["y"], um["r"] if "r" in um else um["d"] / 2])
+
+
+def _check_units(path: Path, radii: np.ndarray, box_um: float) -> None:
+    units = "A table is in µm; MC/DC's list is scaled to mm by its first line (0.001 for µm)."
+    typical = float(np.median(radii))
+    if not RADIUS_RANGE_UM[0] <= typical <= RADIUS_RANGE_UM[1]:
+        raise InputError(f"{path}: a typical radius is {typical:.3g} µm: wrong units? {units}")
+    if 2 * radii.max() > box_um * (1 + ROUNDING):
+        raise InputError(
+            f"{path}: a cylinder of radius {radii.max():.4g} µm overlaps its own periodic image "
+            f"in a box_um of {box_um:g}: wrong units? {units}"
+        )
+    fraction = np.pi * np.sum(radii**2) / box_um**2
+    if fraction < MIN_FRACTION:
+        raise InputError(
+            f"{path}: the cylinders fill {fraction:.1g} of a box_um of {box_um:g}: "
+            f"wrong units? {units}"
+        )

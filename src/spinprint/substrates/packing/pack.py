@@ -1,0 +1,70 @@
+"""Parallel cylinders or spheres in a periodic box."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spinprint.substrates.packing import _packing
+
+MAX_COUNT = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pack:
+    """Discs (cylinders along z) or spheres. Centres are (n, 2) or (n, 3), in [0, box)."""
+
+    centres_um: np.ndarray
+    radii_um: np.ndarray
+    box_um: float
+
+    @property
+    def fraction(self) -> float:
+        """The share of the box that lies inside."""
+        dim = self.centres_um.shape[1]
+        return total_volume(self.radii_um, dim) / self.box_um**dim
+
+    def save(self, folder: Path | str) -> None:
+        """Write pack.csv for the user and pack.npz for `load`."""
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        np.savez(folder / "pack.npz", centres=self.centres_um, radii=self.radii_um, box=self.box_um)
+        names = [*"xyz"[: self.centres_um.shape[1]], "radius"]
+        with (folder / "pack.csv").open("w", encoding="utf-8") as file:
+            file.write(f"# box_um: {float(self.box_um)!r}\n")
+            file.write(",".join(f"{name}_um" for name in names) + "\n")
+            table = np.column_stack([self.centres_um, self.radii_um])
+            for block in np.array_split(table, len(table) // 50_000 + 1):
+                file.writelines(",".join(map(repr, row)) + "\n" for row in block.tolist())
+
+    @classmethod
+    def load(cls, folder: Path | str) -> Pack:
+        with np.load(Path(folder) / "pack.npz") as saved:
+            return cls(saved["centres"], saved["radii"], float(saved["box"]))
+
+
+def total_volume(radii: np.ndarray, dim: int) -> float:
+    return float((np.pi if dim == 2 else 4 * np.pi / 3) * np.sum(radii**dim))
+
+
+def wrap(centres: np.ndarray, box: float) -> np.ndarray:
+    """Bring centres into [0, box). The remainder of a tiny negative number rounds to `box`."""
+    wrapped = np.ascontiguousarray(centres % box)
+    wrapped[wrapped >= box] = 0.0
+    return wrapped
+
+
+def neighbours(
+    pack: Pack, within_um: float, limit: int = sys.maxsize
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs (i ≤ j) whose gap is below `within_um`, and those gaps; at most `limit` pairs.
+
+    Each gap in the periodic box comes once. So a pair comes again for each of its images in range,
+    and i = j is the gap between a cylinder and its own image.
+    """
+    centres = np.ascontiguousarray(pack.centres_um, dtype=float)
+    radii = np.ascontiguousarray(pack.radii_um, dtype=float)
+    return _packing.close_pairs(centres, radii, pack.box_um, within_um, limit)
