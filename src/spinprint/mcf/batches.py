@@ -1,0 +1,130 @@
+"""A protocol as a round pore sees it: the fewest distinct gradient histories, in batches."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinprint.protocols.protocol import Floats, Profile, Protocol
+
+Indices = NDArray[np.intp]
+
+RESOLUTION_RAD_UM = 1e-11  # steps of q closer than this are equal
+FEW = 17  # up to this many magnitudes of one shape are solved directly
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Histories whose gradients are constant over the same pieces of time.
+
+    With `scales`, there is one history, and it is wanted at each of those fractions of itself.
+    """
+
+    rows: Indices  # the protocol's measurements
+    member: Indices  # each row's history, or its scale
+    pieces_ms: Floats  # 0 for a narrow pulse
+    steps_rad_um: Floats  # the change of q: history × piece × axis
+    tail_ms: Floats  # each row's time from the last piece to its reading
+    scales: Floats | None = None
+
+
+def batches(protocol: Protocol, axes: slice) -> list[Batch]:
+    """Every row once, under the gradient's components along `axes`."""
+    found: list[Batch] = []
+    for times, rows, steps in _histories(protocol, axes):
+        pieces = np.zeros(2 * len(times) - 1)
+        pieces[1::2] = np.diff(times)
+        tail = np.maximum(protocol.end_ms[rows] - times[-1], 0)
+        pieces, steps = _merge(pieces, steps)
+        steps, rank = _upright(steps)
+        for count in np.unique(rank):
+            some = np.flatnonzero(rank == count)
+            found += _split(rows[some], pieces, steps[some, :, :count], tail[some])
+    return found
+
+
+def _distinct(values: Floats) -> tuple[Indices, Indices]:
+    """One row of each kind, and each row's kind."""
+    whole = np.rint(values.reshape(len(values), -1) / RESOLUTION_RAD_UM).astype(np.int64, order="C")
+    keys = whole[:, 0] if whole.shape[1] == 1 else whole.view(f"V{whole[0].nbytes}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+def _steps(profile: Profile, times_ms: Floats) -> Floats:
+    """The profile's jump at each time, interleaved with its change up to the next."""
+    corners = np.column_stack(profile.sides(times_ms))
+    return np.diff(np.concatenate([[0], corners.ravel(), [0]]))
+
+
+def _histories(protocol: Protocol, axes: slice) -> Iterator[tuple[Floats, Indices, Floats]]:
+    """For each grid of times: the times, its rows, and their steps of q."""
+    grids: dict[bytes, list[tuple[Indices, Floats]]] = {}
+    firsts, member = _distinct(protocol.profile * RESOLUTION_RAD_UM)
+    for kind, first in enumerate(firsts):
+        rows = np.flatnonzero(member == kind)
+        profiles = [protocol.profiles[i] for i in protocol.profile[first]]
+        times = np.unique(np.concatenate([p.times_ms for p in profiles])).astype(float)
+        steps = np.column_stack([_steps(p, times) for p in profiles])
+        part = rows, steps @ protocol.q_rad_um[rows, :, axes]
+        grids.setdefault(times.tobytes(), []).append(part)
+    for key, parts in grids.items():
+        all_rows, all_steps = zip(*parts, strict=True)
+        yield np.frombuffer(key), np.concatenate(all_rows), np.concatenate(all_steps)
+
+
+def _merge(pieces_ms: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """Drop the empty pulses, and join neighbours that have the same gradient in every row."""
+    kept = (pieces_ms > 0) | (abs(steps).max(axis=(0, 2)) > RESOLUTION_RAD_UM)
+    kept[0] |= not kept.any()
+    pieces_ms, steps = pieces_ms[kept], steps[:, kept]
+    finite = pieces_ms > 0
+    gradient = steps / np.where(finite, pieces_ms, 1)[:, None]
+    change = abs(np.diff(gradient, axis=1)).max(axis=(0, 2)) * pieces_ms.sum()
+    same = finite[1:] & finite[:-1] & (change < 100 * RESOLUTION_RAD_UM)
+    starts = np.flatnonzero(np.append(True, ~same))
+    return np.add.reduceat(pieces_ms, starts), np.add.reduceat(steps, starts, axis=1)
+
+
+def _upright(steps: Floats) -> tuple[Floats, Indices]:
+    """Each history in a frame made from its own steps, and how many axes it needs (at least 1).
+
+    Histories that differ by a rotation or a reflection come out equal.
+    """
+    rest, turned = steps.copy(), np.zeros_like(steps)
+    rank = np.ones(len(steps), dtype=np.intp)
+    rows = np.arange(len(steps))
+    for axis in range(steps.shape[2]):
+        lengths = np.sqrt(np.einsum("rpa,rpa->rp", rest, rest))
+        longest = lengths.max(axis=1)
+        spans = longest > RESOLUTION_RAD_UM
+        if not spans.any():
+            break
+        # The longest step itself would be a poor pivot: rounding decides between equal ones.
+        pivot = (lengths >= 0.7 * longest[:, None]).argmax(axis=1)
+        unit = rest[rows, pivot] / np.where(spans, lengths[rows, pivot], np.inf)[:, None]
+        turned[:, :, axis] = np.einsum("rpa,ra->rp", rest, unit)
+        rest -= turned[:, :, axis, None] * unit[:, None]
+        rank[spans] = axis + 1
+    return turned, rank
+
+
+def _split(rows: Indices, pieces_ms: Floats, steps: Floats, tail_ms: Floats) -> Iterator[Batch]:
+    """A batch for each shape that comes at many magnitudes, and one for the other histories."""
+    size = np.sqrt(np.einsum("rpa,rpa->r", steps, steps))
+    idle = size == 0
+    shapes = steps / np.where(idle, 1, size)[:, None, None]
+    shapes[idle] = shapes[size.argmax()]
+    shape = _distinct(shapes)[1]
+    left = np.ones(len(rows), dtype=bool)
+    for kind in np.flatnonzero(np.bincount(shape) > FEW):
+        some = np.flatnonzero(shape == kind)
+        firsts, member = _distinct(size[some])
+        if len(firsts) > FEW:
+            top = some[size[some].argmax()]
+            scales = size[some[firsts]] / size[top]
+            yield Batch(rows[some], member, pieces_ms, steps[[top]], tail_ms[some], scales)
+            left[some] = False
+    if left.any():
+        firsts, member = _distinct(steps[left])
+        yield Batch(rows[left], member, pieces_ms, steps[left][firsts], tail_ms[left])

@@ -1,0 +1,126 @@
+"""Each pore's signal: the real part, for each measurement of a protocol.
+
+Walls relax from time 0 to each row's `end_ms`. T2 is left to the caller.
+"""
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spinprint.inputs.errors import InputError
+from spinprint.mcf.batches import batches
+from spinprint.mcf.quadrature import average
+from spinprint.mcf.truncation import Pore, solve
+from spinprint.protocols.protocol import Floats, Protocol
+
+# A path spans this many of its standard deviations with a probability under 1e-8.
+SPAN = 6.0
+
+
+def free(protocol: Protocol, diffusivity_um2_ms: float) -> Floats:
+    """exp(−bD)."""
+    _check(diffusivity_um2_ms, 0.0)
+    return np.exp(-diffusivity_um2_ms * protocol.b_ms_um2)
+
+
+def cylinder(
+    radius_um: float,
+    length_um: float | None,
+    protocol: Protocol,
+    diffusivity_um2_ms: float,
+    relaxivity_um_ms: float = 0.0,
+) -> Floats:
+    """A cylinder along z, infinite if it has no length."""
+    _check(diffusivity_um2_ms, relaxivity_um_ms, radius_um=radius_um, length_um=length_um)
+    across = _round(2, radius_um, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+    return across * _slab(length_um, 2, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+
+
+def sphere(
+    radius_um: float, protocol: Protocol, diffusivity_um2_ms: float, relaxivity_um_ms: float = 0.0
+) -> Floats:
+    _check(diffusivity_um2_ms, relaxivity_um_ms, radius_um=radius_um)
+    return _round(3, radius_um, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+
+
+def box(
+    size_um: Sequence[float] | Floats,
+    protocol: Protocol,
+    diffusivity_um2_ms: float,
+    relaxivity_um_ms: float = 0.0,
+) -> Floats:
+    """A box with these sides along x, y and z."""
+    if np.shape(size_um) != (3,):
+        raise InputError(f"size_um must be three lengths, not {size_um}")
+    _check(diffusivity_um2_ms, relaxivity_um_ms, size_um=size_um)
+    x, y, z = (
+        _slab(size_um[i], i, protocol, diffusivity_um2_ms, relaxivity_um_ms) for i in range(3)
+    )
+    return x * y * z
+
+
+def cylinders(
+    radii_um: Floats, protocol: Protocol, diffusivity_um2_ms: float, relaxivity_um_ms: float = 0.0
+) -> Floats:
+    """Infinite cylinders along z, each weighted by its cross-section."""
+    _check(diffusivity_um2_ms, relaxivity_um_ms, radii_um=radii_um)
+    across = _round(2, radii_um, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+    return across * _slab(None, 2, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+
+
+def spheres(
+    radii_um: Floats, protocol: Protocol, diffusivity_um2_ms: float, relaxivity_um_ms: float = 0.0
+) -> Floats:
+    """Spheres, each weighted by its volume."""
+    _check(diffusivity_um2_ms, relaxivity_um_ms, radii_um=radii_um)
+    return _round(3, radii_um, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+
+
+def _check(diffusivity: float, relaxivity: float, **sizes: ArrayLike | None) -> None:
+    for key, given in (sizes | {"diffusivity_um2_ms": diffusivity}).items():
+        if given is None:
+            continue
+        values = np.asarray(given, dtype=float)
+        if not values.size:
+            raise InputError(f"{key} is empty")
+        if (bad := values[~(np.isfinite(values) & (values > 0))]).size:
+            raise InputError(f"{key} must be positive and finite, not {bad[0]:g}")
+    if not 0 <= relaxivity < np.inf:
+        raise InputError(f"relaxivity_um_ms must be finite and not negative, not {relaxivity:g}")
+
+
+def _round(
+    dimension: int, radii_um: ArrayLike, protocol: Protocol, diffusivity: float, relaxivity: float
+) -> Floats:
+    """Disks or balls, weighted by volume."""
+    work = batches(protocol, slice(dimension))
+
+    def one(radius_um: float) -> Floats:
+        signal = np.empty(len(protocol))
+        for batch in work:
+            signal[batch.rows] = solve(Pore(dimension, radius_um, diffusivity, relaxivity), batch)
+        return signal
+
+    radii, counts = np.unique(np.asarray(radii_um, dtype=float), return_counts=True)
+    # Averaging the loss keeps a row without any at exactly 1.
+    return 1 - average(lambda radius: 1 - one(radius), radii, counts * radii**dimension)
+
+
+def _slab(
+    width_um: float | None, axis: int, protocol: Protocol, diffusivity: float, relaxivity: float
+) -> Floats:
+    """The factor from two walls across `axis`, or from none."""
+    unbounded = np.exp(-diffusivity * protocol.b_tensor_ms_um2[:, axis, axis])
+    if width_um is None:
+        return unbounded
+    signal = np.empty(len(protocol))
+    for batch in batches(protocol, slice(axis, axis + 1)):
+        # Once no path meets both walls, their effect falls exactly as 1/width.
+        time_ms = batch.pieces_ms.sum() + (batch.tail_ms.max() if relaxivity else 0)
+        solved_um = min(width_um, SPAN * sqrt(2 * diffusivity * time_ms) or width_um)
+        walled = solve(Pore(1, solved_um / 2, diffusivity, relaxivity), batch)
+        bulk = unbounded[batch.rows]
+        signal[batch.rows] = bulk + (walled - bulk) * (solved_um / width_um)
+    return signal

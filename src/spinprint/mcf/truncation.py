@@ -1,0 +1,132 @@
+"""One batch in one pore, with as many modes and Chebyshev nodes as it turns out to need."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.mcf.basis import modes
+from spinprint.mcf.batches import FEW, Batch
+from spinprint.mcf.propagation import propagate
+from spinprint.protocols.protocol import Floats
+
+# Between two truncations. The promise is 1e-5, and interpolation and packs add their own errors.
+TOLERANCE = 2e-6
+MAX_MODES = 200_000
+SHAPES = {1: "slab of half-width", 2: "cylinder of radius", 3: "sphere of radius"}
+
+
+@dataclass(frozen=True)
+class Pore:
+    """A slab, a disk or a ball."""
+
+    dimension: int
+    radius_um: float
+    diffusivity_um2_ms: float
+    relaxivity_um_ms: float
+
+
+class Solver:
+    """Refines its truncation on the first histories that it is given, and then keeps it."""
+
+    def __init__(self, pore: Pore, batch: Batch, tails_ms: Floats) -> None:
+        self.pore = pore
+        rate = pore.diffusivity_um2_ms / pore.radius_um**2
+        self.robin = pore.relaxivity_um_ms * pore.radius_um / pore.diffusivity_um2_ms
+        self.times, self.tails = rate * batch.pieces_ms, rate * tails_ms
+        self.phases = pore.radius_um * batch.steps_rad_um
+        self.reach = float(np.linalg.norm(self.phases.cumsum(axis=1), axis=2).max())
+        self.degree, self.ceiling = self._first_guess()
+        self.settled = False
+
+    def _first_guess(self) -> tuple[int, float]:
+        steps = np.linalg.norm(self.phases, axis=2).max(axis=0)
+        on = (self.times > 0) & (steps > 1e-12)
+        if not on.any():
+            return ceil(self.reach + 2 * self.reach ** (1 / 3)) + 2, 1.0
+        gradient = float((steps[on] / self.times[on]).max())
+        # Diffusion erases a wave of number k while the gradient winds it, as exp(−k³/3g).
+        wave = min(self.reach, 2 * gradient ** (1 / 3) + steps[self.times == 0].sum())
+        ceiling = max(30 / self.times[on].sum(), 2 * gradient, 8 * wave**2)
+        return ceil(wave) + 3, ceiling
+
+    def _finer(self) -> tuple[int, float]:
+        return self.degree + max(2, self.degree // 5), 2.5 * self.ceiling
+
+    def _check_size(self, degree: int) -> None:
+        dimension, axes = self.pore.dimension, self.phases.shape[2]
+        radial = degree // 2 + 1
+        width = 1 if axes == 1 else 2 if dimension == 2 else (axes - 1) * degree + 1
+        count = radial * (2 if dimension == 1 else degree + 1) * width
+        if count > MAX_MODES:
+            raise InputError(
+                f"a {SHAPES[dimension]} {self.pore.radius_um:g} µm is too wide for MCF under "
+                f"this protocol: at q·r = {self.reach:.0f} it needs over {MAX_MODES} modes. "
+                "Use a smaller pore, weaker gradients or `method: monte_carlo`."
+            )
+
+    def _solve(self, phases: Floats, degree: int, ceiling: float) -> Floats:
+        basis = modes(self.pore.dimension, degree, self.robin)
+        return propagate(self.pore.dimension, basis, self.times, phases, self.tails, ceiling)
+
+    def __call__(self, phases: Floats) -> Floats:
+        """The signal, as history × tail."""
+        if not self.settled:
+            probes = _probes(phases)
+            self._check_size(self._finer()[0])
+            coarse = self._solve(probes, self.degree, self.ceiling)
+            while abs((fine := self._solve(probes, *self._finer())) - coarse).max() > TOLERANCE:
+                coarse, (self.degree, self.ceiling) = fine, self._finer()
+                self._check_size(self._finer()[0])
+            self.settled = True
+            if probes is phases:
+                return fine
+        return self._solve(phases, self.degree, self.ceiling)
+
+
+def _probes(phases: Floats) -> Floats:
+    """The histories to test convergence on: all of a few, else the extremes and an even spread."""
+    if len(phases) <= FEW:
+        return phases
+    steps = np.linalg.norm(phases, axis=2)
+    reach = np.linalg.norm(phases.cumsum(axis=1), axis=2)
+    spread = np.argsort(reach.max(axis=1), kind="stable")
+    spread = spread[np.linspace(0, len(phases) - 1, FEW - 5).astype(int)]
+    extremes = [m.argmax() for m in (steps.max(axis=1), steps.sum(axis=1), reach.sum(axis=1))]
+    return phases[np.union1d(spread, extremes)]
+
+
+def _interpolate(solver: Solver, scales: Floats) -> Floats:
+    """The signal is even in the gradient: a Chebyshev series in its square, doubled as needed."""
+
+    def at(fractions: Floats) -> Floats:
+        return solver(fractions[:, None, None] * solver.phases)
+
+    order = FEW - 1
+    values = at(np.cos(np.linspace(0, np.pi / 2, order + 1)))
+    while True:
+        series = np.fft.irfft(values, axis=0)[: order + 1]
+        series[1:-1] *= 2
+        if abs(series[-3:]).max() < TOLERANCE:
+            return np.cos(np.outer(2 * np.arccos(scales.clip(max=1)), range(order + 1))) @ series
+        if len(scales) <= order:
+            return at(scales)
+        between = at(np.cos((np.arange(order) + 0.5) * np.pi / (2 * order)))
+        values = np.insert(values, range(1, order + 1), between, axis=0)
+        order *= 2
+
+
+def solve(pore: Pore, batch: Batch) -> Floats:
+    """The signal of each of the batch's rows."""
+    tails, tail = np.zeros(1), np.zeros_like(batch.member)
+    if pore.relaxivity_um_ms:
+        tails, tail = np.unique(batch.tail_ms, return_inverse=True)
+    solver = Solver(pore, batch, tails)
+    if batch.scales is None:
+        signal, moving = solver(solver.phases), batch.steps_rad_um.any(axis=(1, 2))
+    else:
+        signal, moving = _interpolate(solver, batch.scales), batch.scales > 0
+    if not pore.relaxivity_um_ms:
+        signal[~moving] = 1
+    return signal[batch.member, tail]
