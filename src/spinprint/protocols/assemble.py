@@ -1,0 +1,128 @@
+"""From each measurement's b, direction and timings to a Protocol."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinprint.inputs.errors import InputError
+from spinprint.protocols.checks import (
+    MAX_PROFILES,
+    Locate,
+    check_count,
+    check_echo,
+    log,
+    refuse,
+    without_noise,
+)
+from spinprint.protocols.directions import Z, turn
+from spinprint.protocols.protocol import S_MM2, T_M, Floats, Profile, Protocol
+from spinprint.protocols.sequences import SEQUENCES, Encoding, Timing
+
+# Several times what the strongest diffusion probes reach.
+UNREAL_T_M = 100.0
+
+
+def assemble(
+    sequence: str, b_s_mm2: Floats, direction: Floats, timings: dict[str, Floats], locate: Locate
+) -> Protocol:
+    """`timings` holds a column for each key that was given: Timing's, and echo_time_ms."""
+    count = len(b_s_mm2)
+    given = {"echo_time_ms": np.nan} | Timing._field_defaults | timings
+    echo_ms = np.full(count, given["echo_time_ms"])
+    table = np.stack([without_noise(np.full(count, given[key])) for key in Timing._fields], axis=1)
+    borrowed = _borrow_timings(table, echo_ms, b_s_mm2)
+
+    _, first, member = np.unique(
+        np.nan_to_num(table, nan=-1), axis=0, return_index=True, return_inverse=True
+    )
+    check_count(len(first), locate(int(first.max())), MAX_PROFILES, "different timings")
+    encodings = []
+    for row in np.sort(first):
+        try:
+            timing = Timing(*table[row].tolist())
+            encodings.append(SEQUENCES[sequence].encode(timing, b_s_mm2.max() * S_MM2))
+        except InputError as error:
+            raise InputError(f"{locate(row)}: {error}") from None
+    member = np.argsort(np.argsort(first))[member.ravel()]
+
+    profiles, index, vectors = pack([(e.profiles, e.vectors) for e in encodings])
+    amplitude = np.sqrt(b_s_mm2 * S_MM2 / np.array([_b_ms(e) for e in encodings])[member])
+    peak = np.array([e.peak_per_ms for e in encodings])[member]
+    deltas = np.array([e.timing[:2] for e in encodings])[member]
+    protocol = Protocol(
+        profiles=profiles,
+        profile=index[member],
+        q_rad_um=amplitude[:, None, None] * turn(vectors[member], Z, direction) + 0.0,
+        echo_time_ms=echo_ms,
+        storage_ms=np.array([e.storage_ms for e in encodings])[member],
+        direction=direction,
+        gradient_t_m=np.where(b_s_mm2 > 0, amplitude * peak / T_M, 0.0),
+        small_delta_ms=deltas[:, 0],
+        big_delta_ms=deltas[:, 1],
+    )
+    mixing_ms = protocol.storage_ms[:, 1] - protocol.storage_ms[:, 0]
+    check_echo(np.where(borrowed, np.nan, echo_ms), protocol.duration_ms - mixing_ms, locate)
+    check_realistic(protocol, locate)
+    return protocol
+
+
+def _b_ms(encoding: Encoding) -> float:
+    """b at unit amplitude. A generated sequence's terms never play at once."""
+    terms = zip(encoding.profiles, encoding.vectors, strict=True)
+    return sum(profile.overlap_ms(profile) * (vector @ vector) for profile, vector in terms)
+
+
+def _borrow_timings(table: Floats, echo_ms: Floats, b_s_mm2: Floats) -> NDArray[np.bool_]:
+    """Fill in b0 rows whose timings are zeros, from the first real row that fits their echo."""
+    timing = Timing(*table.T)
+    no_pulses = (timing.big_delta_ms == 0) | (np.nan_to_num(table[:, :5]) == 0).all(axis=1)
+    blank = (b_s_mm2 == 0) & (no_pulses | (timing.frequency_hz == 0))
+    real = np.flatnonzero(b_s_mm2 > 0 if b_s_mm2.any() else ~blank)
+    if not len(real):
+        return np.zeros_like(blank)
+    echo_ms[blank & (echo_ms == 0)] = np.nan
+    rows = np.flatnonzero(blank)
+    shortest_ms = np.fmin.accumulate(np.nan_to_num(table[real, :3]).sum(axis=1))
+    fitting = np.searchsorted(-shortest_ms, -np.nan_to_num(echo_ms[rows], nan=np.inf))
+    lender = real[fitting % len(real)]
+    table[rows] = table[lender]
+    echo_ms[rows] = np.where(np.isnan(echo_ms[rows]), echo_ms[lender], echo_ms[rows])
+    return blank
+
+
+def pack(
+    terms: Sequence[tuple[Sequence[Profile], Floats]],
+) -> tuple[tuple[Profile, ...], NDArray[np.int64], Floats]:
+    """The distinct profiles, and each item's indices and vectors padded to one length."""
+    width = max(len(profiles) for profiles, _ in terms)
+    index = np.zeros((len(terms), width), np.int64)
+    padded = np.zeros((len(terms), width, 3))
+    known: dict[bytes, tuple[int, Profile]] = {}
+    for row, (profiles, vectors) in enumerate(terms):
+        own = [
+            known.setdefault(p.times_ms.tobytes() + p.q.tobytes(), (len(known), p))[0]
+            for p in profiles
+        ]
+        index[row] = own + own[:1] * (width - len(own))
+        padded[row, : len(own)] = vectors
+    return tuple(profile for _, profile in known.values()), index, padded
+
+
+def check_realistic(protocol: Protocol, locate: Locate) -> None:
+    """Catch times in the wrong unit by what they imply."""
+    gradient, duration = protocol.gradient_t_m, protocol.duration_ms
+    refuse(
+        (gradient > UNREAL_T_M) & (duration < 2),
+        locate,
+        "this b in {:g} ms needs a gradient of {:.0f} T/m; the times look like seconds, not ms",
+        duration,
+        gradient,
+    )
+    if (strong := gradient > UNREAL_T_M / 5).any():
+        row = int(strong.argmax())
+        log.warning("%s: the gradient is %.0f T/m; check the units", locate(row), gradient[row])
+    if (long := protocol.end_ms > 1e4).any():
+        row = int(long.argmax())
+        seconds = protocol.end_ms[row] / 1e3
+        log.warning("%s: the measurement lasts %.0f s; check the units", locate(row), seconds)

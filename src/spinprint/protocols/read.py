@@ -1,0 +1,122 @@
+"""From a protocol's keys to its measurements."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from spinprint.inputs.errors import InputError
+from spinprint.protocols.assemble import assemble, check_realistic
+from spinprint.protocols.camino import BVECTOR, WAVEFORM, read_scheme
+from spinprint.protocols.checks import Locate, check_b, check_count, check_echo
+from spinprint.protocols.directions import spread
+from spinprint.protocols.fsl import read_fsl
+from spinprint.protocols.protocol import Floats, Protocol
+from spinprint.protocols.spec import FILE_KEYS, TIMING_KEYS, ProtocolSpec
+from spinprint.protocols.waveforms import turned_waveform
+
+Spec = Mapping[str, Any] | ProtocolSpec
+
+
+def protocol_files(spec: Spec, where: str = "protocol") -> list[Path]:
+    """The input files that `spec` names. They are not opened."""
+    given = _parse(spec, where).given()
+    return [Path(given[key]) for key in FILE_KEYS if key in given]
+
+
+def read_protocol(spec: Spec, where: str = "protocol") -> Protocol:
+    """`where` is the dotted key that holds `spec`, for messages."""
+    spec = _parse(spec, where)
+    # Job files are named by the protocol's bits, which must not depend on the number of cores.
+    with threadpool_limits(1):
+        if spec.scheme:
+            return _from_scheme(spec, Path(spec.scheme), where)
+        if spec.bval and spec.bvec:
+            return _generate(spec, *read_fsl(spec.bval, spec.bvec), where)
+        b_s_mm2, direction, shell = _shells(spec, where)
+        if spec.waveform and spec.duration_ms:
+            protocol = turned_waveform(Path(spec.waveform), spec.duration_ms, b_s_mm2, direction)
+            check_realistic(protocol, lambda _: f"{where}.duration_ms")
+            return _with_echo(protocol, spec, where, shell)
+        return _generate(spec, b_s_mm2, direction, where, shell)
+
+
+def _parse(spec: Spec, where: str) -> ProtocolSpec:
+    return spec if isinstance(spec, ProtocolSpec) else ProtocolSpec.parse(spec, where)
+
+
+def _from_scheme(spec: ProtocolSpec, path: Path, where: str) -> Protocol:
+    scheme = read_scheme(path)
+    if scheme.version == BVECTOR:
+        return _generate(spec, *scheme.bvectors(), f"{where} ({path} holds no timings)")
+    for key, value in spec.given().items():
+        plain_pgse = value == "pgse" and scheme.version != WAVEFORM
+        if key not in ("scheme", "echo_time_ms") and not plain_pgse:
+            raise InputError(f"{where}: {key} does not apply, since {path} has its own timings")
+    if scheme.version == WAVEFORM:
+        return _with_echo(scheme.waveforms(), spec, where)
+    b_s_mm2, direction, timings = scheme.pulses()
+    if "echo_time_ms" in timings and spec.echo_time_ms is not None:
+        raise InputError(f"{where}: echo_time_ms does not apply, since {path} has its own")
+    return _with_echo(assemble("pgse", b_s_mm2, direction, timings, scheme.locate), spec, where)
+
+
+def _shells(spec: ProtocolSpec, where: str) -> tuple[Floats, Floats, np.ndarray]:
+    """Each measurement's b, direction and shell."""
+    shells = np.array(spec.shells_s_mm2, float, ndmin=1)
+    check_b(shells, lambda _: f"{where}.shells_s_mm2")
+    directions = spec.directions or 1
+    count = directions if isinstance(directions, int) else len(directions)
+    weighted = int(np.count_nonzero(shells))
+    check_count(max(weighted * count + len(shells) - weighted, count), where)
+    vectors = spread(directions) if isinstance(directions, int) else np.array(directions)
+    vectors /= np.hypot.reduce(vectors, axis=1, keepdims=True)
+    shell = np.repeat(np.arange(len(shells)), np.where(shells > 0, count, 1))
+    direction = np.zeros((len(shell), 3))
+    direction[shells[shell] > 0] = np.tile(vectors, (weighted, 1))
+    return shells[shell], direction, shell
+
+
+def _timings(
+    spec: ProtocolSpec, count: int, where: str, shell: np.ndarray | None
+) -> tuple[dict[str, Floats], Locate]:
+    """A value for each measurement of each timing that was given."""
+    given = {key: np.ravel(value) for key, value in spec.given().items() if key in TIMING_KEYS}
+    columns = {}
+    for key, values in given.items():
+        if len(values) in (1, count):
+            columns[key] = np.full(count, values)
+        elif shell is not None and len(values) == shell[-1] + 1:
+            columns[key] = values[shell]
+        else:
+            shells = "" if shell is None else f", one a shell ({shell[-1] + 1})"
+            raise InputError(
+                f"{where}: {key} has {len(values)} values; "
+                f"give one{shells} or one a measurement ({count})"
+            )
+    varied = any(len(values) > 1 for values in given.values())
+    return columns, lambda row: f"{where}, measurement {row + 1}" if varied else where
+
+
+def _generate(
+    spec: ProtocolSpec,
+    b_s_mm2: Floats,
+    direction: Floats,
+    where: str,
+    shell: np.ndarray | None = None,
+) -> Protocol:
+    timings, locate = _timings(spec, len(b_s_mm2), where, shell)
+    return assemble(spec.sequence or "pgse", b_s_mm2, direction, timings, locate)
+
+
+def _with_echo(
+    protocol: Protocol, spec: ProtocolSpec, where: str, shell: np.ndarray | None = None
+) -> Protocol:
+    timings, locate = _timings(spec, len(protocol), where, shell)
+    if not timings:
+        return protocol
+    check_echo(timings["echo_time_ms"], protocol.duration_ms, locate)
+    return replace(protocol, echo_time_ms=timings["echo_time_ms"])

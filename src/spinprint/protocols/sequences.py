@@ -1,0 +1,152 @@
+"""Generated sequences: from one set of timings to its time profiles."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.protocols.checks import MAX_TIME_MS, MIN_TIME_MS
+from spinprint.protocols.protocol import Floats, Profile
+from spinprint.protocols.shapes import Curve, as_profile, cosine, echo_pair, trapezoid
+
+MAX_PERIODS = 200
+
+
+class Timing(NamedTuple):
+    """NaN stands for a key that was not given."""
+
+    small_delta_ms: float = math.nan
+    big_delta_ms: float = math.nan
+    ramp_ms: float = 0.0
+    frequency_hz: float = math.nan
+    mixing_time_ms: float = math.nan
+    angle_deg: float = 90.0
+
+
+class Encoding(NamedTuple):
+    """A measurement along z, up to a factor."""
+
+    profiles: tuple[Profile, ...]
+    vectors: Floats  # term × 3
+    peak_per_ms: float  # the largest gradient of the ideal shape; NaN for narrow pulses
+    timing: Timing  # with its defaults filled in
+    storage_ms: tuple[float, float] = (0.0, 0.0)
+
+
+def _given(value: float, default: float) -> float:
+    return default if math.isnan(value) else value
+
+
+def _along_z(curve: Curve, peak_per_ms: float, timing: Timing) -> Encoding:
+    profile, scale = as_profile(*curve)
+    return Encoding((profile,), np.array([[0, 0, scale]]), peak_per_ms, timing)
+
+
+def _check_pair(timing: Timing) -> None:
+    delta, big_delta, ramp = timing[:3]
+    if math.isnan(delta) or math.isnan(big_delta):
+        missing = [key for key in Timing._fields[:2] if math.isnan(getattr(timing, key))]
+        raise InputError(f"the timings are not known; give {' and '.join(missing)}")
+    if delta > big_delta * (1 + 1e-6):
+        raise InputError(
+            f"δ (small_delta_ms) of {delta:g} ms is longer than Δ (big_delta_ms) "
+            f"of {big_delta:g} ms, so the pulses overlap"
+        )
+    if big_delta < MIN_TIME_MS:
+        hint = "; it looks like seconds" if big_delta else ""
+        raise InputError(f"Δ (big_delta_ms) of {big_delta:g} ms is under {MIN_TIME_MS} ms{hint}")
+    if big_delta > MAX_TIME_MS:
+        raise InputError(f"Δ (big_delta_ms) of {big_delta:g} ms is past {MAX_TIME_MS:g} ms")
+    if ramp > delta:
+        raise InputError(f"ramp_ms of {ramp:g} is longer than small_delta_ms of {delta:g}")
+    if delta + ramp > big_delta * (1 + 1e-6):
+        raise InputError(
+            f"small_delta_ms + ramp_ms is {delta + ramp:g}, longer than big_delta_ms "
+            f"of {big_delta:g}, so the pulses overlap"
+        )
+
+
+def pgse(timing: Timing, b_ms_um2: float) -> Encoding:
+    _check_pair(timing)
+    delta, big_delta, ramp = timing[:3]
+    curve = echo_pair(trapezoid(delta, big_delta, ramp, b_ms_um2), max(big_delta, delta + ramp))
+    return _along_z(curve, 1 / delta if delta else math.nan, timing)
+
+
+def stimulated_echo(timing: Timing, b_ms_um2: float) -> Encoding:
+    """PGSE, with the magnetisation stored along z in the middle of the gap between its pulses."""
+    pulse = timing.small_delta_ms + timing.ramp_ms
+    if math.isnan(timing.big_delta_ms) and math.isnan(timing.mixing_time_ms):
+        raise InputError("a stimulated echo needs small_delta_ms and mixing_time_ms")
+    timing = timing._replace(
+        big_delta_ms=_given(timing.big_delta_ms, _given(pulse, 0) + timing.mixing_time_ms)
+    )
+    encoding = pgse(timing, b_ms_um2)
+    gap = max(timing.big_delta_ms - pulse, 0)
+    mixing = _given(timing.mixing_time_ms, gap)
+    if mixing > gap + 1e-6 * timing.big_delta_ms:
+        raise InputError(
+            f"mixing_time_ms of {mixing:g} does not fit in the {gap:g} ms between the pulses; "
+            "lengthen big_delta_ms or leave it out"
+        )
+    margin = max(gap - mixing, 0) / 2
+    return encoding._replace(storage_ms=(pulse + margin, pulse + gap - margin))
+
+
+def ogse(timing: Timing, b_ms_um2: float) -> Encoding:
+    """Two cosine lobes of length δ, whose starts are Δ apart."""
+    if not timing.frequency_hz > 0:
+        raise InputError("ogse needs a frequency_hz above 0")
+    period = 1e3 / timing.frequency_hz
+    fitting = np.floor(_given(timing.big_delta_ms / period, 2) + 1e-6)
+    delta = _given(timing.small_delta_ms, max(float(fitting), 1) * period)
+    timing = timing._replace(small_delta_ms=delta, big_delta_ms=_given(timing.big_delta_ms, delta))
+    _check_pair(timing)
+    periods = delta / period
+    if abs(2 * periods - round(2 * periods, 0)) < 1e-6 * periods:
+        periods = round(2 * periods, 0) / 2
+    if not 0.25 <= periods <= MAX_PERIODS:
+        raise InputError(
+            f"frequency_hz of {timing.frequency_hz:g} puts {periods:.3g} periods in small_delta_ms "
+            f"of {delta:g}; a lobe holds from 0.25 to {MAX_PERIODS}"
+        )
+    curve = echo_pair(cosine(delta, periods, b_ms_um2), max(timing.big_delta_ms, delta))
+    return _along_z(curve, 2 * np.pi / period, timing)
+
+
+def double_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
+    """Two equal PGSE blocks with a pause between them, the second turned from z towards x."""
+    block = pgse(timing, b_ms_um2)
+    (first,) = block.profiles
+    later = first.times_ms + first.duration_ms + _given(timing.mixing_time_ms, 0)
+    if timing.angle_deg % 180 == 0:
+        sign = -1 if timing.angle_deg % 360 else 1
+        curve = np.append(first.times_ms, later), np.append(first.q, sign * first.q)
+        return _along_z(curve, block.peak_per_ms, timing)
+    second, _ = as_profile(np.append(0, later), np.append(0, first.q))
+    angle = math.radians(timing.angle_deg)
+    vectors = np.array([[0, 0, 1], [math.sin(angle), 0, math.cos(angle)]])
+    return block._replace(profiles=(first, second), vectors=vectors)
+
+
+class Sequence(NamedTuple):
+    # Takes the largest b that the profiles must be fine enough for.
+    encode: Callable[[Timing, float], Encoding]
+    keys: tuple[str, ...]  # beside δ, Δ and the echo time
+    aliases: tuple[str, ...]
+
+
+SEQUENCES = {
+    "pgse": Sequence(pgse, ("ramp_ms",), ("sde", "stejskal_tanner")),
+    "ogse": Sequence(ogse, ("frequency_hz",), ("cosine_ogse", "ogse_cosine", "oscillating")),
+    "dde": Sequence(
+        double_encoding,
+        ("ramp_ms", "mixing_time_ms", "angle_deg"),
+        ("double_encoding", "double_diffusion_encoding", "double", "double_pgse", "dpfg", "dpgse"),
+    ),
+    "stimulated_echo": Sequence(
+        stimulated_echo, ("ramp_ms", "mixing_time_ms"), ("ste", "pgste", "steam", "stimulated")
+    ),
+}

@@ -1,0 +1,79 @@
+"""Gradient lobes as staircases, with no more steps than a signal right to 1e-5 needs."""
+
+import math
+
+import numpy as np
+
+from spinprint.protocols.protocol import Floats, Profile
+
+SIGNAL_ERROR = 1e-5
+# Free water at body temperature: the fastest diffusion that the staircases are sized for.
+DIFFUSIVITY_UM2_MS = 3.0
+
+# Times in ms, and q at each.
+Curve = tuple[Floats, Floats]
+
+
+def as_profile(times_ms: Floats, q: Floats) -> tuple[Profile, float]:
+    """The curve without needless knots and with max|q| = 1, and the factor taken out."""
+    scale = float(np.abs(q).max())
+    q = q / scale
+    # Sums of timings that should meet may miss by a last bit.
+    new = np.append(True, np.diff(times_ms) > 1e-12 * times_ms[-1])
+    times_ms = times_ms[new][np.cumsum(new) - 1]
+    times_ms, q = _without_repeats(times_ms, q)
+    dt, dq = np.diff(times_ms), np.diff(q)
+    bent = np.abs(dq[:-1] * dt[1:] - dq[1:] * dt[:-1]) > 1e-13 * (dt[:-1] + dt[1:])
+    keep = np.concatenate([[True], bent, [True]])
+    times_ms, q = _without_repeats(times_ms[keep], q[keep])
+    q[[0, -1]] = 0
+    return Profile(times_ms, q + 0.0), scale
+
+
+def _without_repeats(times_ms: Floats, q: Floats) -> Curve:
+    keep = np.append(True, (np.diff(times_ms) > 0) | (np.abs(np.diff(q)) > 1e-13))
+    return times_ms[keep], q[keep]
+
+
+def echo_pair(lobe: Curve, big_delta_ms: float) -> Curve:
+    """A lobe, and its negative that starts `big_delta_ms` later."""
+    times, q = lobe
+    return np.append(times, times + big_delta_ms), np.append(q, q[-1] - q)
+
+
+def _fineness(b_ms_um2: float) -> float:
+    """A staircase's error falls as steps⁻⁴, and is at most b·D times its share of ∫ q² dt."""
+    return (max(b_ms_um2, 1.0) * DIFFUSIVITY_UM2_MS / SIGNAL_ERROR) ** 0.25
+
+
+def trapezoid(delta_ms: float, big_delta_ms: float, ramp_ms: float, b_ms_um2: float) -> Curve:
+    """A pulse of unit area that starts to fall `delta_ms` after it starts to rise."""
+    if ramp_ms == 0:
+        return np.array([0, delta_ms]), np.array([0.0, 1.0])
+    # A trapezoid is the mean of rectangles that start all along its ramp. Gauss's rule takes
+    # that mean with few of them, and leaves q exact outside the ramps.
+    share = ramp_ms**3 / (delta_ms**2 * (big_delta_ms - delta_ms / 3)) / 60
+    steps = max(2, math.ceil(_fineness(b_ms_um2) * share**0.25))
+    nodes, weights = np.polynomial.legendre.leggauss(steps)
+    starts = ramp_ms * (nodes + 1) / 2
+    times = np.concatenate([[0], starts, starts + delta_ms, [delta_ms + ramp_ms]])
+    return times, np.clip((times[:, None] - starts) / delta_ms, 0, 1) @ weights / 2
+
+
+def cosine(delta_ms: float, periods: float, b_ms_um2: float) -> Curve:
+    """q = sin(ωt) under a cosine gradient: the nearest broken line in the least-squares sense."""
+    from scipy.linalg import solveh_banded
+
+    # With n steps a period, the harmonics n ± 1 hold 2/n⁴ of the power.
+    steps = math.ceil(2**0.25 * _fineness(b_ms_um2) * periods)
+    x = np.linspace(0, 1, steps + 1)
+    if 2 * periods % 1:
+        # The end is fixed, and q is curved there.
+        x = np.insert(x, -1, 1 - np.array([0.5, 0.2]) / steps)
+    phase = 2 * np.pi * periods * x
+    h, q = np.diff(phase), np.sin(phase)
+    # ∫ sin · hat, by parts twice, less what the fixed end gives.
+    load = -np.diff(np.diff(q) / h)
+    load[-1] -= h[-1] / 6 * q[-1]
+    q[1:-1] = solveh_banded([h[:-1] / 6, (h[:-1] + h[1:]) / 3], load)
+    return delta_ms * x, q
