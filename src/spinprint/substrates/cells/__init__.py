@@ -1,0 +1,16 @@
+"""Real cells as closed surfaces or masks: from meshes, images and tracings."""
+
+from spinprint.substrates.cells.images import check_mask, read_mask
+from spinprint.substrates.cells.mesh import read_surface
+from spinprint.substrates.cells.surface import MAX_FACES, Surface
+from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels
+
+__all__ = [
+    "MAX_FACES",
+    "MAX_VOXELS",
+    "Surface",
+    "Voxels",
+    "check_mask",
+    "read_mask",
+    "read_surface",
+]

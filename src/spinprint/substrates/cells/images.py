@@ -1,0 +1,171 @@
+"""Three-dimensional images (TIFF, NIfTI, .npy), read a slab at a time."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.files import reading
+from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um
+from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels, pack_bits
+
+VOXEL_RANGE_UM = (0.001, 200.0)
+SLAB_BYTES = 1 << 25
+
+# Each slab is indexed z, y, x, and comes with its first z and its first x, a multiple of 8.
+Slabs = Callable[[], Iterator[tuple[int, int, np.ndarray]]]
+Source = tuple[Sequence[int], Sequence[float] | None, Slabs]  # shape, stated voxel size, slabs
+
+
+@dataclass(frozen=True)
+class Image:
+    shape: tuple[int, int, int]  # (nx, ny, nz)
+    voxel_um: tuple[float, float, float]
+    slabs: Slabs
+
+    def where(self, test: Callable[[np.ndarray], np.ndarray]) -> Voxels:
+        """The voxels whose values pass a test."""
+        nx, ny, nz = self.shape
+        bits = np.zeros((nz, ny, -(-nx // 8)), np.uint8)
+        for z, x, slab in self.slabs():
+            packed = pack_bits(test(slab))
+            bits[z : z + len(slab), :, x // 8 : x // 8 + packed.shape[2]] = packed
+        return Voxels(bits, self.shape, self.voxel_um)
+
+
+def read_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> Voxels:
+    """The non-zero voxels of an image. NaN, as some tools mark the background, is outside."""
+    with open_image(path, voxel_um) as image:
+        voxels = image.where(lambda slab: np.abs(slab) > 0 if slab.dtype.kind == "f" else slab != 0)
+    if not voxels.count:
+        raise InputError(f"{path}: every voxel is 0, so the mask has no inside.")
+    return voxels
+
+
+def check_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> int:
+    """Check an image's header and voxel size, and return its number of voxels."""
+    with open_image(path, voxel_um) as image:
+        return math.prod(image.shape)
+
+
+@contextmanager
+def open_image(path: Path | str, voxel_um: Sequence[float] | None) -> Iterator[Image]:
+    path = Path(path)
+    ending = next((end for end in _FORMS if path.name.lower().endswith(end)), "")
+    form, opener = _FORMS.get(ending, ("an image", None))
+    with ExitStack() as stack:
+        with reading(path, form):
+            if opener is None:
+                raise InputError(f"{path}: an image's name must end in {', '.join(_FORMS)}.")
+            shape, stated_um, slabs = opener(path, stack)
+        if len(shape) < 3 or math.prod(shape[3:]) != 1 or 0 in shape:
+            raise InputError(f"{path}: its shape is {tuple(shape)}; it must have three axes.")
+        nx, ny, nz = map(int, shape[:3])
+        if nx * ny * nz > MAX_VOXELS:
+            raise InputError(
+                f"{path}: {nx} × {ny} × {nz} voxels are past the limit of {MAX_VOXELS:,}; crop it."
+            )
+
+        def guarded() -> Iterator[tuple[int, int, np.ndarray]]:
+            with reading(path, form):
+                for z, x, slab in slabs():
+                    if slab.dtype.kind not in "buif":
+                        raise InputError(f"{path}: holds {slab.dtype} values, not real numbers.")
+                    yield z, x, slab
+
+        yield Image((nx, ny, nz), _voxel_size(path, voxel_um, stated_um), guarded)
+
+
+def _voxel_size(
+    path: Path, given: Sequence[float] | None, stated: Sequence[float] | None
+) -> tuple[float, float, float]:
+    size = stated if given is None else given
+    ask = "Give voxel_um: [x, y, z], in µm."
+    if size is None:
+        raise InputError(f"{path}: does not state its voxel size on all three axes. {ask}")
+    if len(size) != 3 or not all(VOXEL_RANGE_UM[0] <= side <= VOXEL_RANGE_UM[1] for side in size):
+        raise InputError(
+            f"{path}: {'the file states voxels of' if given is None else 'voxel_um is'} "
+            f"{' × '.join(f'{side:g}' for side in size)} µm, but a voxel has three sides of "
+            f"{VOXEL_RANGE_UM[0]:g} to {VOXEL_RANGE_UM[1]:g} µm. {ask}"
+        )
+    dx, dy, dz = map(float, size)
+    return dx, dy, dz
+
+
+def _tiff(path: Path, stack: ExitStack) -> Source:
+    import tifffile
+
+    file: Any = stack.enter_context(path.open("rb"))
+    if path.suffix.lower() == ".zip":
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        members = [
+            member
+            for member in archive.infolist()
+            if member.filename.lower().endswith((".tif", ".tiff"))
+            and not Path(member.filename).name.startswith("._")  # macOS's resource forks
+        ]
+        if len(members) != 1:
+            raise InputError(f"{path}: holds {len(members)} TIFF files; it must hold one stack.")
+        if members[0].file_size > 4 * MAX_VOXELS:
+            raise InputError(f"{path}: unpacks to more than the limit of {MAX_VOXELS:,} voxels.")
+        # A TIFF is read out of order, which a compressed stream does very slowly.
+        file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(archive.open(members[0]), file)
+        file.seek(0)
+    tiff = stack.enter_context(tifffile.TiffFile(file, name=path.name.removesuffix(".zip")))
+    shape, planes = tiff_planes(path, tiff, file)
+    return shape, tiff_voxel_um(tiff), lambda: ((z, 0, p[None]) for z, p in enumerate(planes()))
+
+
+def _nifti(path: Path, stack: ExitStack) -> Source:
+    import nibabel
+
+    image: Any = nibabel.load(path, mmap=False, keep_file_open=True)
+    unit_um = {"meter": 1e6, "mm": 1e3, "micron": 1.0}.get(image.header.get_xyzt_units()[0])
+    # The header is in single precision: take the decimals that were meant.
+    zooms = [float(str(zoom)) for zoom in image.header.get_zooms()[:3]]
+
+    def slabs() -> Iterator[tuple[int, int, np.ndarray]]:
+        nx, ny, nz = image.shape[:3]
+        step = max(1, SLAB_BYTES // (8 * nx * ny))
+        for z in range(0, nz, step):
+            yield z, 0, np.asarray(image.dataobj[:, :, z : z + step]).T.reshape(-1, ny, nx)
+
+    return image.shape, [zoom * unit_um for zoom in zooms] if unit_um else None, slabs
+
+
+def _npy(path: Path, stack: ExitStack) -> Source:
+    # Mapped for its header only: mapped pages would count as the job's memory.
+    array = np.lib.format.open_memmap(path, mode="r")
+
+    def slabs() -> Iterator[tuple[int, int, np.ndarray]]:
+        nx, ny, nz = array.shape[:3]
+        by_x = array.flags.c_contiguous
+        count, plane = (nx, ny * nz) if by_x else (nz, ny * nx)
+        step = max(1, SLAB_BYTES // (plane * array.itemsize))
+        step = -(-step // 8) * 8 if by_x else step
+        for at in range(0, count, step):
+            offset = array.offset + at * plane * array.itemsize
+            flat = np.fromfile(path, array.dtype, min(step, count - at) * plane, offset=offset)
+            yield (0, at, flat.reshape(-1, ny, nz).T) if by_x else (at, 0, flat.reshape(-1, ny, nx))
+
+    return array.shape, None, slabs
+
+
+_FORMS: dict[str, tuple[str, Callable[[Path, ExitStack], Source] | None]] = {
+    ".tif": ("TIFF", _tiff),
+    ".tiff": ("TIFF", _tiff),
+    ".zip": ("a zipped TIFF", _tiff),
+    ".nii": ("NIfTI", _nifti),
+    ".nii.gz": ("NIfTI", _nifti),
+    ".npy": ("a NumPy array", _npy),
+}

@@ -1,0 +1,200 @@
+"""A user's mesh as a closed surface: mended where that is harmless, refused where it is not."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.edges import Edges, holes, wind
+from spinprint.substrates.cells.mesh_files import merge_equal, read_triangles
+from spinprint.substrates.cells.nesting import find_cavities
+from spinprint.substrates.cells.polygons import triangulate
+from spinprint.substrates.cells.surface import Surface, components, cone_volumes, face_areas
+
+log = logging.getLogger("spinprint")
+
+SIZE_RANGE_UM = (0.1, 8000.0)
+MIN_THICKNESS_UM = 0.002  # of volume over area: below it, thinner than a membrane
+# Shares of a piece's area that may be missing:
+SMALL_HOLE = 0.02
+ONE_FACE = 0.2
+ALL_HOLES = 0.25
+SCRAPS = 0.01  # of the whole area: open or flat pieces that may be dropped
+MAX_HOLES = 100_000
+_UNITS = {1e-3: "nanometres", 1.0: "micrometres", 1e3: "millimetres", 1e6: "metres"}
+
+
+def read_surface(path: Path | str, unit_um: float) -> Surface:
+    """Read a PLY, STL, OBJ or OFF file whose unit of length is `unit_um`."""
+    path = Path(path)
+    if not 0 < unit_um < np.inf:
+        raise InputError(f"{path}: unit_um is {unit_um:g}; it must be positive.")
+    vertices, faces = _used(*read_triangles(path))
+    size_um = float(np.ptp(vertices, axis=0).max()) * unit_um
+    if size_um and not SIZE_RANGE_UM[0] <= size_um <= SIZE_RANGE_UM[1]:
+        raise _wrong_unit(path, unit_um, size_um, "")
+    vertices, faces = mend(vertices, faces, str(path))
+    surface = Surface(vertices * unit_um, faces.astype(np.int32))
+    thickness_um = surface.volume_um3 / surface.area_um2
+    if thickness_um < MIN_THICKNESS_UM:
+        raise _wrong_unit(path, unit_um, size_um, f" and about {4 * thickness_um:.1g} µm thick")
+    return surface
+
+
+def _wrong_unit(path: Path, unit_um: float, size_um: float, detail: str) -> InputError:
+    size = size_um / unit_um
+    likely = min(_UNITS, key=lambda unit: abs(np.log(size * unit / 30)))
+    advice = f"in {_UNITS[likely]}, unit_um: {likely:.7g} makes it {size * likely:.3g} µm"
+    return InputError(
+        f"{path}: with unit_um {unit_um:.7g} the mesh is {size_um:.3g} µm across{detail}, which is "
+        f"no cell's size ({SIZE_RANGE_UM[0]:g} to {SIZE_RANGE_UM[1]:g} µm across). "
+        + f"If the file is {advice}. " * (likely != unit_um)
+        + "If it counts voxels, unit_um is their size."
+    )
+
+
+def mend(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Close a mesh and wind it outwards. Messages give places in the mesh's own unit."""
+    done: Counter[str] = Counter()
+    vertices, faces = _weld(vertices, faces, done)
+    faces, walls = _drop_repeats(faces, done)
+    if not len(faces):
+        raise InputError(
+            f"{name}: has no inside: its faces are degenerate, or the two sides of an open sheet."
+        )
+    flipped, piece = wind(faces)
+    faces = _flip(faces, flipped)
+    lids, lid_piece, keep = _close(vertices, faces, piece, name, done)
+
+    kept = np.r_[keep[piece], keep[lid_piece]]
+    faces = np.concatenate([faces, lids])[kept]
+    original = keep[piece].sum()
+    flipped = flipped[keep[piece]]
+    piece = (np.cumsum(keep) - 1)[np.r_[piece, lid_piece][kept]]
+    volumes = np.bincount(piece, cone_volumes(vertices, faces))
+    outwards = _flip(faces, (volumes < 0)[piece])
+    cavity, overlaps = find_cavities(vertices, outwards, piece, np.abs(volumes))
+    turn = ((volumes < 0) ^ cavity)[piece]
+    done["faces flipped"] = int((flipped ^ turn[:original]).sum())
+
+    if +done:
+        log.warning("%s: mended (%s).", name, ", ".join(f"{k}: {n:,}" for k, n in (+done).items()))
+    if cavity.any():
+        log.warning("%s: pieces inside others are taken as cavities: %d.", name, cavity.sum())
+    if len(overlaps):
+        log.warning(
+            "%s: pieces overlap, as near %s. Their walls stay inside each other, and the volume "
+            "counts the overlap twice; unite them first if they are one cell.",
+            name,
+            _place(overlaps[0]),
+        )
+    return _used(vertices, np.concatenate([_flip(faces, turn), walls, walls[:, ::-1]]))
+
+
+def _used(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    used = np.bincount(faces.ravel(), minlength=len(vertices)) > 0
+    return vertices[used], (np.cumsum(used) - 1)[faces]
+
+
+def _flip(faces: np.ndarray, which: np.ndarray) -> np.ndarray:
+    return np.where(which[:, None], faces[:, ::-1], faces)
+
+
+def _place(point: np.ndarray) -> str:
+    return "({:.6g}, {:.6g}, {:.6g})".format(*point)
+
+
+def _weld(
+    vertices: np.ndarray, faces: np.ndarray, done: Counter[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Merge equal vertices, and those on open edges that differ by rounding."""
+    from scipy.spatial import KDTree
+
+    merged, index = merge_equal(vertices)
+    if len(merged) < len(vertices):
+        done["vertices merged"] = len(vertices) - len(merged)
+        vertices, faces = merged, index[faces]
+    edges = Edges(faces)
+    ends = edges.ends[(edges.uses == 1) & (edges.ends[:, 0] != edges.ends[:, 1])]
+    if len(ends):
+        lengths = np.linalg.norm(vertices[ends[:, 0]] - vertices[ends[:, 1]], axis=1)
+        tolerance = min(0.02 * np.percentile(lengths, 10), 2e-4 * np.ptp(vertices, axis=0).max())
+        rim = np.unique(ends)
+        a, b = rim[KDTree(vertices[rim]).query_pairs(tolerance, output_type="ndarray")].T
+        index = components(len(vertices), a, b)
+        first = np.unique(index, return_index=True)[1]
+        done["vertices merged"] += len(vertices) - len(first)
+        vertices, faces = vertices[first], index[faces]
+    return vertices, faces
+
+
+def _drop_repeats(faces: np.ndarray, done: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The faces, each once, and apart from them the walls that have the inside on both sides."""
+    proper = (faces != faces[:, [1, 2, 0]]).all(axis=1)
+    done["degenerate faces dropped"] = int((~proper).sum())
+    faces = faces[proper]
+    _, index = merge_equal(np.sort(faces, axis=1))
+    _, first, copies = np.unique(index, return_index=True, return_counts=True)
+    if len(first) == len(faces):
+        return faces, faces[:0]
+    faces, repeated = faces[first], np.flatnonzero(copies > 1)
+
+    # A sheet of repeated faces is either a repeated part of the surface, which needs one copy, or
+    # both sides of a wall or fin, without which the surface closes. Its edges' parity tells.
+    edges = Edges(faces)
+    sides = edges.of_side.reshape(-1, 3)[repeated].ravel()
+    rim, side_rim, uses = np.unique(sides, return_inverse=True, return_counts=True)
+    label = components(len(rim), side_rim, side_rim.reshape(-1, 3)[:, [1, 2, 0]].ravel())
+    sheet, total = label[side_rim[::3]], edges.uses[rim]
+    two_sided = (np.bincount(label, (total - uses) % 2) < np.bincount(label, total % 2))[sheet]
+    fin = (np.bincount(label, total == 1) > 0)[sheet]
+    walls = faces[repeated[two_sided & ~fin]]
+    faces = np.delete(faces, repeated[two_sided], axis=0)
+    done["duplicate faces dropped"] = len(index) - len(faces) - 2 * len(walls)
+    return faces, walls
+
+
+def _close(
+    vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray, name: str, done: Counter[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Faces that close the holes, their pieces, and which pieces have an inside."""
+    area = np.bincount(piece, face_areas(vertices, faces))
+    missing, keep = np.zeros(len(area)), np.ones(len(area), bool)
+    rims = []
+    for owner, loop in holes(faces, piece):
+        points = vertices[loop] - vertices[loop].mean(axis=0)
+        size = np.linalg.norm(np.cross(points, np.roll(points, 1, axis=0)), axis=1).sum() / 2
+        missing[owner] += size
+        keep[owner] &= size <= (ONE_FACE if len(loop) == 3 else SMALL_HOLE) * area[owner]
+        rims.append((size, owner, loop))
+        if len(rims) > MAX_HOLES:
+            raise InputError(
+                f"{name}: has no inside: it is open in more than {MAX_HOLES:,} places, as at "
+                f"{_place(vertices[loop[0]])}."
+            )
+    keep &= missing <= ALL_HOLES * area
+    if area[~keep].sum() > SCRAPS * area.sum():
+        size, owner, loop = max(rim for rim in rims if not keep[rim[1]])
+        raise InputError(
+            f"{name}: has no inside: it is open around {_place(vertices[loop].mean(axis=0))}, in "
+            f"the file's unit. That rim has {len(loop)} edges, passes through "
+            f"{_place(vertices[loop[0]])} and spans {size / area[owner]:.0%} of its piece's area, "
+            f"too much to guess. Close the mesh (open rims: {len(rims):,})."
+        )
+
+    loops = [(owner, loop) for _, owner, loop in rims if keep[owner]]
+    parts = [triangulate(vertices, [loop]) for _, loop in loops]
+    lids = np.concatenate([faces[:0], *parts])
+    lid_piece = np.array([owner for owner, loop in loops for _ in loop[2:]], np.int64)
+    cones = cone_volumes(vertices, np.concatenate([faces, lids]))
+    keep &= np.abs(np.bincount(np.r_[piece, lid_piece], cones)) > 1e-9 * area**1.5
+    keep &= area > 0
+    if not keep.any():
+        raise InputError(
+            f"{name}: has no inside: it is a flat sheet through {_place(vertices[faces[0, 0]])}."
+        )
+    done["small holes closed"] = sum(bool(keep[owner]) for owner, _ in loops)
+    done["scraps with no inside dropped"] = int((~keep).sum())
+    return lids, lid_piece, keep

@@ -1,0 +1,98 @@
+"""The planes and the voxel size of a TIFF stack."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+
+_UNITS_UM = {
+    **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"], 1.0),
+    **{"å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6},
+}
+
+
+def tiff_planes(
+    path: Path, tiff: Any, file: IO[bytes]
+) -> tuple[tuple[int, int, int], Callable[[], Iterator[np.ndarray]]]:
+    """(nx, ny, nz), and a function that yields each z as a y, x array."""
+    series = tiff.series[0]
+    page = series.keyframe
+    stacked = {
+        axis: size
+        for axis, size in zip(series.axes, series.shape, strict=True)
+        if axis not in "YXS" and size > 1
+    }
+    pages, count = series, math.prod(series.shape) // page.size
+    if len(stacked) > 1 or count != math.prod(stacked.values()):
+        raise InputError(
+            f"{path}: has axes {series.axes} of sizes {series.shape}. Save one channel at one time "
+            "as a stack of its own (in Fiji: Image > Duplicate)."
+        )
+    if count == 1 and len(tiff.series) > 1:  # written a page at a time
+        pages = [other.keyframe for other in tiff.series if other.keyframe.shape == page.shape]
+        count = len(pages)
+    stated = (tiff.imagej_metadata or {}).get("images", count)
+    if stated > count * page.samplesperpixel:
+        raise ValueError(f"{count} of its {stated} pages are there")
+
+    def read(z: int) -> np.ndarray:
+        if pages is series and series.dataoffset is not None:
+            # ImageJ's large files have a single page header for all planes.
+            file.seek(series.dataoffset + z * page.nbytes)
+            dtype = page.dtype.newbyteorder(tiff.byteorder)
+            return np.frombuffer(file.read(page.nbytes), dtype).reshape(page.shape)
+        return _decode(pages[z], file)
+
+    if count == 1:
+        if not (tiff.is_shaped and series.ndim == 3):
+            raise InputError(f"{path}: is a single picture; it must be a stack with a page a z.")
+        # tifffile stores an array with a side of 3 or 4 as one colour picture.
+        return series.shape[::-1], lambda: iter(series.asarray())
+
+    def planes() -> Iterator[np.ndarray]:
+        for plane in map(read, range(count)):
+            if "S" in page.axes:  # the brightest of red, green and blue; never alpha
+                colours = np.moveaxis(plane, page.axes.index("S"), 0)
+                plane = colours[: 3 if len(colours) > 2 else 1].max(axis=0)
+            yield plane
+
+    return (page.imagewidth, page.imagelength, count), planes
+
+
+def _decode(page: Any, file: IO[bytes]) -> np.ndarray:
+    import tifffile
+
+    if page.keyframe.compression in tifffile.TIFF.DECOMPRESSORS:
+        return page.asarray(maxworkers=1)
+    # tifffile needs the large imagecodecs package for LZW and JPEG; Pillow comes with matplotlib.
+    from PIL import Image
+
+    file.seek(0)
+    picture = Image.open(file)
+    picture.seek(page.index)
+    return np.asarray(picture)
+
+
+def tiff_voxel_um(tiff: Any) -> list[float] | None:
+    """From OME or ImageJ metadata. A plain TIFF's resolution is a printer's, and has no z."""
+    sizes: list[Any] = [None]
+    units: list[str] = []
+    if tiff.is_ome:
+        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
+        if pixels is not None:
+            sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "XYZ"]
+            units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
+    elif tiff.is_imagej:
+        meta, tags = tiff.imagej_metadata, tiff.pages.first.tags
+        ratios = [tags.valueof(f"{axis}Resolution", (0, 0)) for axis in "XY"]
+        sizes = [length / pixels if pixels else None for pixels, length in ratios]
+        sizes.append(meta.get("spacing"))
+        units = [str(meta.get(f"{axis}unit", meta.get("unit"))) for axis in ("", "y", "z")]
+    if None in sizes or any(unit.lower() not in _UNITS_UM for unit in units):
+        return None
+    return [abs(float(size)) * _UNITS_UM[u.lower()] for size, u in zip(sizes, units, strict=True)]

@@ -1,0 +1,99 @@
+"""A mask of one bit a voxel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+MAX_VOXELS = 2_000_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Voxel (x, y, z) is inside if bit x % 8 of bits[z, y, x // 8] is set. Spare bits are 0."""
+
+    bits: np.ndarray  # (nz, ny, ceil(nx / 8)) uint8
+    shape: tuple[int, int, int]  # (nx, ny, nz)
+    voxel_um: tuple[float, float, float]
+
+    @classmethod
+    def from_array(cls, xyz_array: np.ndarray, voxel_um: Sequence[float]) -> Voxels:
+        nx, ny, nz = xyz_array.shape
+        dx, dy, dz = map(float, voxel_um)
+        return cls(np.ascontiguousarray(pack_bits(xyz_array.T != 0)), (nx, ny, nz), (dx, dy, dz))
+
+    def planes(self, z: int | slice) -> np.ndarray:
+        """Some planes as booleans, indexed z, y, x."""
+        return np.unpackbits(self.bits[z], -1, count=self.shape[0], bitorder="little").view(bool)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of voxels inside."""
+        return sum(map(_ones, self.bits))
+
+    @property
+    def volume_um3(self) -> float:
+        return self.count * float(np.prod(self.voxel_um))
+
+    def wall_counts(self, periodic: bool) -> np.ndarray:
+        """The number of voxel faces between inside and outside that lie across x, y and z."""
+        # Each run of inside voxels along an axis has two walls, so count the runs' starts.
+        starts = np.zeros(3, np.int64)
+        last_byte, last_bit = divmod(self.shape[0] - 1, 8)
+        for z, plane in enumerate(self.bits):
+            left, above = plane << 1, np.roll(plane, 1, axis=0)
+            left[:, 1:] |= plane[:, :-1] >> 7
+            if periodic:
+                left[:, 0] |= plane[:, last_byte] >> last_bit
+            else:
+                above[0] = 0
+            below = self.bits[z - 1] if z or periodic else np.zeros_like(plane)
+            starts += [_ones(plane & ~before) for before in (left, above, below)]
+        return 2 * starts
+
+    def area_um2(self, periodic: bool) -> float:
+        """The walls' area. The array's border is a wall unless `periodic`."""
+        return float(
+            self.wall_counts(periodic) @ (np.prod(self.voxel_um) / np.array(self.voxel_um))
+        )
+
+    def save(self, folder: Path | str) -> None:
+        """Write mask.tif (an ImageJ stack of 0 and 255) for the user and mask.npz for `load`."""
+        import tifffile
+
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        np.savez(folder / "mask.npz", bits=self.bits, shape=self.shape, voxel_um=self.voxel_um)
+        dx, dy, dz = self.voxel_um
+        tifffile.imwrite(
+            folder / "mask.tif",
+            (self.planes(z) * np.uint8(255) for z in range(self.shape[2])),
+            shape=self.shape[::-1],
+            dtype=np.uint8,
+            imagej=True,
+            photometric="minisblack",
+            compression="zlib",
+            compressionargs={"level": 1},
+            maxworkers=1,
+            resolution=(1 / dx, 1 / dy),
+            metadata={"axes": "ZYX", "spacing": dz, "unit": "um"},
+        )
+
+    @classmethod
+    def load(cls, folder: Path | str) -> Voxels:
+        with np.load(Path(folder) / "mask.npz") as saved:
+            shape, voxel_um = (tuple(saved[key].tolist()) for key in ("shape", "voxel_um"))
+            return cls(saved["bits"], shape, voxel_um)
+
+
+def pack_bits(inside: np.ndarray) -> np.ndarray:
+    """Pack booleans along their last axis, x."""
+    return np.packbits(inside, axis=-1, bitorder="little")
+
+
+def _ones(bits: np.ndarray) -> int:
+    return int(np.bitwise_count(bits).sum(dtype=np.int64))
