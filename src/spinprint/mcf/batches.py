@@ -12,6 +12,8 @@ Indices = NDArray[np.intp]
 
 RESOLUTION_RAD_UM = 1e-11  # steps of q closer than this are equal
 FEW = 17  # up to this many magnitudes of one shape are solved directly
+# These bound the memory: rows sorted at once, and those rows times their grid's length.
+BLOCK_ROWS, BLOCK_TIMES = 4096, 500_000
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,9 @@ def batches(protocol: Protocol, axes: slice) -> list[Batch]:
     return found
 
 
-def _distinct(values: Floats) -> tuple[Indices, Indices]:
+def _distinct(values: np.ndarray, resolution: float = RESOLUTION_RAD_UM) -> tuple[Indices, Indices]:
     """One row of each kind, and each row's kind."""
-    whole = np.rint(values.reshape(len(values), -1) / RESOLUTION_RAD_UM).astype(np.int64, order="C")
+    whole = np.rint(values.reshape(len(values), -1) / resolution).astype(np.int64, order="C")
     keys = whole[:, 0] if whole.shape[1] == 1 else whole.view(f"V{whole[0].nbytes}")[:, 0]
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
@@ -58,19 +60,21 @@ def _steps(profile: Profile, times_ms: Floats) -> Floats:
 
 
 def _histories(protocol: Protocol, axes: slice) -> Iterator[tuple[Floats, Indices, Floats]]:
-    """For each grid of times: the times, its rows, and their steps of q."""
-    grids: dict[bytes, list[tuple[Indices, Floats]]] = {}
-    firsts, member = _distinct(protocol.profile * RESOLUTION_RAD_UM)
-    for kind, first in enumerate(firsts):
-        rows = np.flatnonzero(member == kind)
-        profiles = [protocol.profiles[i] for i in protocol.profile[first]]
+    """For each grid of times: the times, a block of its rows, and their steps of q."""
+    grids: dict[bytes, list[int]] = {}
+    firsts, member = _distinct(protocol.profile, resolution=1)
+    terms = [[protocol.profiles[i] for i in indices] for indices in protocol.profile[firsts]]
+    for kind, profiles in enumerate(terms):
         times = np.unique(np.concatenate([p.times_ms for p in profiles])).astype(float)
-        steps = np.column_stack([_steps(p, times) for p in profiles])
-        part = rows, steps @ protocol.q_rad_um[rows, :, axes]
-        grids.setdefault(times.tobytes(), []).append(part)
-    for key, parts in grids.items():
-        all_rows, all_steps = zip(*parts, strict=True)
-        yield np.frombuffer(key), np.concatenate(all_rows), np.concatenate(all_steps)
+        grids.setdefault(times.tobytes(), []).append(kind)
+    for key, kinds in grids.items():
+        times = np.frombuffer(key)
+        steps = np.array([np.column_stack([_steps(p, times) for p in terms[k]]) for k in kinds])
+        rows = np.flatnonzero(np.isin(member, kinds))
+        size = max(1, min(BLOCK_ROWS, BLOCK_TIMES // len(times)))
+        for block in np.array_split(rows, -(-len(rows) // size)):
+            own = steps[np.searchsorted(kinds, member[block])]
+            yield times, block, own @ protocol.q_rad_um[block, :, axes]
 
 
 def _merge(pieces_ms: Floats, steps: Floats) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ antisymmetric part that joins l to l ± 1. Its exponential is a Faber series of 
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from math import sqrt
 
 import numpy as np
@@ -17,6 +18,7 @@ SERIES_TOLERANCE = 1e-7  # over a whole sequence
 # A series' terms reach e to this power before they cancel: it trades digits for fewer terms.
 OVERSHOOT = 14.0
 CACHE_DOUBLES = 24_000  # states are advanced in blocks of about this size
+BAND = 8  # angular orders of a sphere that share one product
 
 Product = Callable[[Floats, Floats], None]
 
@@ -42,11 +44,12 @@ class Line:
     def product(self, radial: Floats, phase: Floats) -> Product:
         """A function that adds −i phase·B times its first argument to its second."""
         up, strength = radial * self.angular, phase[:, 0].copy()
+        down = up.mT
 
         def add(state: Floats, out: Floats) -> None:
             weighted = state * strength
             out[1:] += up @ weighted[:-1]
-            out[:-1] -= up.mT @ weighted[1:]
+            out[:-1] -= down @ weighted[1:]
 
         return add
 
@@ -94,9 +97,18 @@ class Ball:
         up = radial[:, None]
         angular = (phase @ self.angular.reshape(orders, axes, -1)).reshape(orders, -1, width, width)
 
+        # Order l has no harmonics past m = l, so low orders take narrower products.
+        bands = [
+            (start, end, (axes - 1) * end + 1)
+            for start, end in pairwise([*range(0, max(orders - BAND // 2, 1), BAND), orders])
+        ]
+
         def add(state: Floats, out: Floats) -> None:
-            out[1:] += up @ state[:-1] @ angular
-            out[:-1] -= up.mT @ state[1:] @ angular.mT
+            for start, end, m in bands:
+                low, high = np.s_[start:end, ..., :m], np.s_[start + 1 : end + 1, ..., :m]
+                turn = angular[start:end, :, :m, :m]
+                out[high] += up[start:end] @ state[low] @ turn
+                out[low] -= up[start:end].mT @ state[high] @ turn.mT
 
         return add
 

@@ -6,12 +6,15 @@ import numpy as np
 
 from spinprint.protocols.protocol import Floats
 
-ORDERS = (2, 3, 5, 8, 12, 18, 27)
+ORDERS = (3, 5, 8, 12, 18, 27, 40, 60)
 TOLERANCE = 2e-6
 
 
 def _gauss_rules(x: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """Nodes and weights at each of ORDERS, by Lanczos and Golub–Welsch."""
+    """Nodes and weights at each of ORDERS, by Lanczos and Golub–Welsch.
+
+    The weights have three rows: for the mean, and for the next two orthogonal polynomials.
+    """
     diagonal: list[float] = []
     beside: list[float] = []
     older, vector, norm = np.zeros_like(x), np.sqrt(weights), 0.0
@@ -23,7 +26,7 @@ def _gauss_rules(x: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
         norm = float(np.sqrt((following**2).sum()))
         if len(diagonal) in ORDERS:
             nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
-            yield nodes, vectors[0] ** 2
+            yield nodes, vectors[0] * vectors[:3]
         beside.append(norm)
         older, vector = vector, following / (norm or 1)
 
@@ -31,22 +34,26 @@ def _gauss_rules(x: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
 def average(signal: Callable[[float], Floats], radii_um: Floats, weights: Floats) -> Floats:
     """The weighted mean of `signal` over distinct, rising radii."""
 
-    def total(radii: Floats, shares: Floats) -> Floats:
-        # Widest first: a pore past the size limit is refused before any work.
-        return np.sum([w * signal(r) for r, w in zip(radii[::-1], shares[::-1], strict=True)], 0)
+    def sums(radii: Floats, shares: Floats) -> Floats:
+        total = np.zeros((len(shares), 1))
+        # Widest first: a pore past the size limit is refused before the others are solved.
+        for radius, share in zip(radii[::-1], shares.T[::-1], strict=True):
+            total = total + share[:, None] * signal(radius)
+        return total
 
     weights = weights / weights.sum()
     logs = np.log(radii_um / radii_um[0])
     rules = _gauss_rules(logs, weights)
-    mean, change = np.array(np.inf), np.inf
+    moments, change = np.array(np.inf), np.inf
     for order in ORDERS:
         if len(radii_um) <= max(2 * order, sum(ORDERS[:3])):
-            return total(radii_um, weights)
+            return sums(radii_um, weights[None])[0]
         nodes, shares = next(rules)
-        before, mean = mean, total(radii_um[0] * np.exp(nodes.clip(0, logs[-1])), shares)
-        earlier, change = change, abs(mean - before).max()
-        # Two rules can agree by chance, so the one before them must be near too.
+        before, moments = moments, sums(radii_um[0] * np.exp(nodes.clip(0, logs[-1])), shares)
+        earlier, change = change, abs(moments - before).max()
+        # Under diffraction two means can agree by chance; three moments of three rules do not.
         if change < TOLERANCE and earlier < 50 * TOLERANCE:
-            return mean
-    halves = logs <= logs[-1] / 2, logs > logs[-1] / 2
+            return moments[0]
+    cut = np.searchsorted(logs, (logs * weights).sum()).clip(1, len(logs) - 1)
+    halves = np.s_[cut:], np.s_[:cut]
     return np.sum([weights[h].sum() * average(signal, radii_um[h], weights[h]) for h in halves], 0)

@@ -12,8 +12,10 @@ from spinprint.mcf.propagation import propagate
 from spinprint.protocols.protocol import Floats
 
 # Between two truncations. The promise is 1e-5, and interpolation and packs add their own errors.
-TOLERANCE = 2e-6
-MAX_MODES = 200_000
+TOLERANCE = 1e-6
+# On the first guess, which is at most a little over q·r; refinement may double it.
+# By dimension, and by whether the gradient turns.
+MAX_DEGREE = {(1, False): 2000, (2, False): 220, (3, False): 220, (2, True): 160, (3, True): 80}
 SHAPES = {1: "slab of half-width", 2: "cylinder of radius", 3: "sphere of radius"}
 
 
@@ -38,32 +40,34 @@ class Solver:
         self.phases = pore.radius_um * batch.steps_rad_um
         self.reach = float(np.linalg.norm(self.phases.cumsum(axis=1), axis=2).max())
         self.degree, self.ceiling = self._first_guess()
+        self._check_degree(allowance=1)
         self.settled = False
 
     def _first_guess(self) -> tuple[int, float]:
+        # The wall's boundary layer must be seen from the start, or two coarse answers would agree.
+        layer = ceil(3 * ((self.times.sum() + self.tails.min()) or 1) ** -0.25)
         steps = np.linalg.norm(self.phases, axis=2).max(axis=0)
         on = (self.times > 0) & (steps > 1e-12)
         if not on.any():
-            return ceil(self.reach + 2 * self.reach ** (1 / 3)) + 2, 1.0
+            return max(ceil(self.reach + 2 * self.reach ** (1 / 3)) + 2, layer), 1.0
         gradient = float((steps[on] / self.times[on]).max())
         # Diffusion erases a wave of number k while the gradient winds it, as exp(−k³/3g).
         wave = min(self.reach, 2 * gradient ** (1 / 3) + steps[self.times == 0].sum())
         ceiling = max(30 / self.times[on].sum(), 2 * gradient, 8 * wave**2)
-        return ceil(wave) + 3, ceiling
+        return max(ceil(wave) + 3, layer), ceiling
 
     def _finer(self) -> tuple[int, float]:
-        return self.degree + max(2, self.degree // 5), 2.5 * self.ceiling
+        return self.degree + max(3, self.degree // 4), 2.5 * self.ceiling
 
-    def _check_size(self, degree: int) -> None:
-        dimension, axes = self.pore.dimension, self.phases.shape[2]
-        radial = degree // 2 + 1
-        width = 1 if axes == 1 else 2 if dimension == 2 else (axes - 1) * degree + 1
-        count = radial * (2 if dimension == 1 else degree + 1) * width
-        if count > MAX_MODES:
+    def _check_degree(self, allowance: int) -> None:
+        limit = allowance * MAX_DEGREE[self.pore.dimension, self.phases.shape[2] > 1]
+        if self.degree > limit:
             raise InputError(
-                f"a {SHAPES[dimension]} {self.pore.radius_um:g} µm is too wide for MCF under "
-                f"this protocol: at q·r = {self.reach:.0f} it needs over {MAX_MODES} modes. "
-                "Use a smaller pore, weaker gradients or `method: monte_carlo`."
+                f"a {SHAPES[self.pore.dimension]} {self.pore.radius_um:g} µm is too wide for MCF "
+                f"under this protocol (q·r = {self.reach:.3g}, diffusivity "
+                f"{self.pore.diffusivity_um2_ms:g} µm²/ms): it needs modes of degree "
+                f"{self.degree}, and the limit is {limit}. Use a smaller pore, weaker gradients "
+                "or `method: monte_carlo`."
             )
 
     def _solve(self, phases: Floats, degree: int, ceiling: float) -> Floats:
@@ -74,11 +78,10 @@ class Solver:
         """The signal, as history × tail."""
         if not self.settled:
             probes = _probes(phases)
-            self._check_size(self._finer()[0])
             coarse = self._solve(probes, self.degree, self.ceiling)
             while abs((fine := self._solve(probes, *self._finer())) - coarse).max() > TOLERANCE:
                 coarse, (self.degree, self.ceiling) = fine, self._finer()
-                self._check_size(self._finer()[0])
+                self._check_degree(allowance=2)
             self.settled = True
             if probes is phases:
                 return fine
@@ -129,4 +132,4 @@ def solve(pore: Pore, batch: Batch) -> Floats:
         signal, moving = _interpolate(solver, batch.scales), batch.scales > 0
     if not pore.relaxivity_um_ms:
         signal[~moving] = 1
-    return signal[batch.member, tail]
+    return signal[batch.member, tail].clip(-1, 1)

@@ -1,0 +1,63 @@
+"""The volume-weighted signal of many radii against the direct sum."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import j1
+
+from spinprint import mcf
+from spinprint.mcf.quadrature import average
+from spinprint.protocols import read_protocol
+
+SHELLS = {"shells_s_mm2": [0, 1000, 10000], "directions": 3, "big_delta_ms": 22}
+RNG = np.random.default_rng(0)
+RADII_UM = {
+    "axons": RNG.gamma(16.275, 0.0286, 40),
+    "wide": np.exp(RNG.uniform(np.log(0.01), np.log(15), 90)),
+    "outlier": np.append(RNG.normal(0.3, 0.01, 40), 6),
+    "few": np.array([4, 1, 4, 2.5]),
+    "nearly equal": 3 + 1e-14 * np.arange(30),
+}
+
+
+@pytest.mark.parametrize("name", RADII_UM)
+def test_packs_equal_the_direct_sum(name):
+    radii, protocol = RADII_UM[name], read_protocol(SHELLS | {"small_delta_ms": 13})
+    each = [mcf.cylinder(r, None, protocol, 2) for r in radii]
+    pack = mcf.cylinders(radii, protocol, 2)
+    assert pack == pytest.approx(np.average(each, 0, radii**2), abs=3e-6)
+    assert pack[0] == 1
+    each = [mcf.sphere(r, protocol, 2, 0.01) for r in radii]
+    pack = mcf.spheres(radii, protocol, 2, 0.01)
+    assert pack == pytest.approx(np.average(each, 0, radii**3), abs=3e-6)
+
+
+def test_equal_radii_are_one_pore():
+    protocol = read_protocol(SHELLS | {"small_delta_ms": 13})
+    assert (mcf.spheres(np.full(1000, 3.0), protocol, 2) == mcf.sphere(3, protocol, 2)).all()
+
+
+def diffraction(qr):
+    return np.atleast_1d((2 * j1(qr) / qr) ** 2)
+
+
+def test_a_million_radii_take_a_few_solves():
+    radii, solved = np.unique(np.random.default_rng(1).gamma(16.275, 0.0286, 10**6)), []
+
+    def signal(radius):
+        solved.append(radius)
+        return diffraction(2 * radius)
+
+    expected = np.average(diffraction(2 * radii), weights=radii**2)
+    assert average(signal, radii, radii**2) == pytest.approx([expected], abs=2e-6)
+    assert len(solved) < 30
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.integers(1, 5000), st.floats(0, 4), st.floats(0.1, 300), st.integers(0, 99))
+def test_quadrature_resolves_diffraction(count, decades, qr, seed):
+    radii = np.unique(10 ** -np.random.default_rng(seed).uniform(0, decades, count))
+    expected = np.average(diffraction(qr * radii), weights=radii**2)
+    mean = average(lambda radius: diffraction(qr * radius), radii, radii**2)
+    assert mean == pytest.approx([expected], abs=5e-6)
