@@ -1,6 +1,7 @@
 """Text and tables of numbers, as editors and spreadsheets save them."""
 
 import codecs
+import gc
 import math
 import re
 from dataclasses import dataclass
@@ -25,10 +26,11 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2002\u2003\u2007\u2009\u200a\u202f\u3000", "\xa0")
     | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
     | dict.fromkeys("“”„‘’", '"')
+    | {"，": ",", "；": ";", "．": "."}
 )
 # A spreadsheet's error values start with # too, and must not vanish as comments.
 _COMMENT = re.compile(r"#(?!N/A|NV\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?).*|%(?<!\d%).*|//.*")
-_EDGES = " \t\xa0\f\v,;[]"
+_EDGES = "".join(filter(str.isspace, map(chr, range(0x3001)))) + ",;[]"
 _SEPARATORS = re.compile(r"""[\s,;"'\[\]]+""")
 _QUOTED_COMMA = re.compile(r'"[+-]?[\d.]+,[\d.eE+-]+"')
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -105,20 +107,31 @@ class Table:
             )
         return np.array(self.rows)
 
+    def xyz_matrix(self) -> NDArray[np.float64]:
+        """`matrix`, with columns put in the order x, y, z if the header names them otherwise."""
+        matrix = self.matrix()
+        heading = self.header[-1].lower() if self.header else ""
+        axes = re.findall(r"(?<![a-z])(?:g|grad|b|bvec|dir)?([xyz])(?![a-z])", heading)
+        if matrix.shape[1] == 3 and sorted(axes) == ["x", "y", "z"]:
+            return matrix[:, np.argsort(axes)]
+        return matrix
 
-def read_table(path: str | Path, decimal_comma: bool = False) -> Table:
+
+def read_table(path: str | Path, decimal_comma: bool = False, max_rows: int | None = None) -> Table:
     """Rows of numbers, split by spaces, tabs, commas or semicolons.
 
     Rows that each start with a name are returned as columns under those names. `decimal_comma`
-    settles a file of one column, where 1,5 would be read as two numbers.
+    settles a file of one column, where 1,5 would be read as two numbers. A file past `max_rows`
+    is refused before its numbers are parsed.
     """
     path = Path(path)
     text = read_text(path)
     if not text.isascii():
         text = text.translate(_PLAIN)
-    if any(mark in text for mark in "#%/"):
-        text = _COMMENT.sub("", text)
-    source = text.split("\n")
+    source = [
+        _COMMENT.sub("", line) if "#" in line or "%" in line or "/" in line else line
+        for line in text.split("\n")
+    ]
     blank = _EDGES + "\"'"
     lines = [n for n, line in enumerate(source, 1) if line.strip(blank)]
     body = [source[n - 1] for n in lines]
@@ -126,6 +139,8 @@ def read_table(path: str | Path, decimal_comma: bool = False) -> Table:
     start = next((i for i, line in enumerate(body) if all(map(_is_number, _words(line)))), None)
     if start is None:
         return _named_rows(path, body, lines)
+    if max_rows is not None and len(body) - start > max_rows:
+        raise InputError(f"{path}: {len(body) - start:,} rows are past the limit of {max_rows:,}")
     width = len(_words(body[start]))
     for line, number in zip(body[:start], lines, strict=False):
         _refuse_damaged_row(path, line, number, width)
@@ -155,7 +170,8 @@ def _refuse_damaged_row(path: Path, line: str, number: int, width: int) -> None:
     """A first row with a typing error must not pass for a title."""
     words = _words(line)
     bad = [word for word in words if not _is_number(word)]
-    if len(words) > (2 if len(words) == width else 3) * len(bad):
+    annotated = width > 1 and all(map(_is_number, words[:width]))
+    if annotated or len(words) > (2 if len(words) == width else 3) * len(bad):
         raise InputError(
             f"{path}, line {number}: '{bad[0]:.40}' is not a number "
             "(start the line with # if it is a title)"
@@ -211,6 +227,7 @@ def _numbers(
         decimal_comma = True
         if " " in text or "\xa0" in text:
             text = re.sub(r"[ \xa0](?<=\d.)(?=\d{3}(?:[;,.]|$))", "", text, flags=re.M)
+            refuse(re.search(r"\d[ \xa0]+[-+\d]", text), "both blanks and semicolons part numbers")
     elif "," in text and not decimal_comma:
         # Where blanks alone part the numbers, the commas are inside them.
         blanks = any(blank in text for blank in " \t\xa0")
@@ -229,16 +246,26 @@ def _numbers(
         text = text.replace(",", ".")
     for separator in ",;":
         if separator in text:
-            refuse(re.search(f"{separator}[ \t]*{separator}", text), "a cell is empty")
+            refuse(re.search(f"{separator}[ \t\xa0]*{separator}", text), "a cell is empty")
             text = text.replace(separator, " ")
 
+    return _floats(path, text.split("\n"), lines)
+
+
+def _floats(path: Path, body: list[str], lines: list[int]) -> list[list[float]]:
     rows = []
-    for line, number in zip(text.split("\n"), lines, strict=True):
-        try:
+    # The collector would search the growing table for cycles over and over.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        for line in body:
             rows.append(list(map(float, line.split())))
-        except ValueError:
-            word = next(word for word in line.split() if not _is_number(word))
-            raise InputError(f"{path}, line {number}: '{word:.40}' is not a number") from None
+    except ValueError:
+        word = next(word for word in body[len(rows)].split() if not _is_number(word))
+        raise InputError(f"{path}, line {lines[len(rows)]}: '{word:.40}' is not a number") from None
+    finally:
+        if collecting:
+            gc.enable()
     if any(map(math.isinf, chain.from_iterable(rows))):
         number = next(n for n, row in zip(lines, rows, strict=True) if any(map(math.isinf, row)))
         raise InputError(f"{path}, line {number}: a number is infinite")

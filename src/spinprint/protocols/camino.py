@@ -11,6 +11,7 @@ from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import Table, read_table
 from spinprint.protocols.checks import (
     MAX_B_S_MM2,
+    MAX_MEASUREMENTS,
     MAX_SAMPLES,
     MIN_TIME_MS,
     check_b,
@@ -124,7 +125,7 @@ class Scheme:
 
 
 def read_scheme(path: Path) -> Scheme:
-    table = read_table(path)
+    table = read_table(path, max_rows=MAX_MEASUREMENTS)
     version = _declared(table)
     if version in (None, WAVEFORM) and all(map(_is_waveform, table.rows)):
         scheme = Scheme(path, WAVEFORM, table.rows, table.lines)
@@ -180,7 +181,8 @@ def _declared(table: Table) -> str | None:
             close = get_close_matches(PULSES if word == "1" else word, VERSIONS, 1, 0.8)
             if not close:
                 raise InputError(
-                    f"{table.path}: unknown scheme version '{word:.40}'; known: {', '.join(VERSIONS)}"
+                    f"{table.path}: unknown scheme version '{word:.40}'; "
+                    f"known: {', '.join(VERSIONS)}"
                 )
             return close[0]
     return None

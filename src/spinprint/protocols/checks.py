@@ -59,7 +59,8 @@ def check_echo(echo_ms: Floats, needed_ms: Floats, locate: Locate) -> None:
     refuse(
         echo_ms < needed_ms - slack_ms,
         locate,
-        "the echo time (echo_time_ms) of {:g} ms is shorter than the {:g} ms that the gradient takes",
+        "the echo time (echo_time_ms) of {:g} ms is shorter than "
+        "the {:g} ms that the gradient takes",
         echo_ms,
         needed_ms,
     )

@@ -15,6 +15,8 @@ from spinprint.protocols.shapes import as_profile
 # file, and in one written with few digits.
 RESIDUAL = 1e-3
 COARSE_RESIDUAL = 1e-2
+# A part of q below this share of the whole is left out: signals move by about 1e-5.
+NEGLIGIBLE = 3e-5
 # Eigenvalues within this share of b make a b-tensor isotropic.
 ISOTROPIC = 0.02
 
@@ -44,8 +46,8 @@ def refocus(gradient: Floats, digit: float, locate: Locate) -> Floats:
     peak = np.linalg.norm(q, axis=2).max(axis=1)
     residual = np.linalg.norm(q[:, -1], axis=1) / peak
     strength = np.linalg.norm(gradient, axis=2)
-    # Four standard deviations of a sum of rounding errors.
-    rounding = 4 * digit * np.sqrt(np.count_nonzero(strength, axis=1) / 12) / peak
+    # Rounding errors can all add up, since plateaus and symmetric lobes repeat their values.
+    rounding = np.sqrt(3) / 2 * digit * np.count_nonzero(strength, axis=1) / peak
     refuse(
         residual > np.clip(rounding, RESIDUAL, COARSE_RESIDUAL),
         locate,
@@ -87,15 +89,19 @@ def families(gradient: Floats, dt_ms: float, digit: float) -> Iterator[Family]:
     size = np.linalg.norm(gradient, axis=(1, 2))
     playing = np.count_nonzero(gradient.any(axis=2), axis=1)
     # Twice the most that rounding can do, since both waveforms of a comparison are rounded.
-    # The floor covers files with six significant digits.
-    noise = np.clip(digit * np.sqrt(3 * playing), 1e-5 * size, 0.05 * size)
+    noise = np.minimum(digit * np.sqrt(3 * playing), 0.05 * size)
+    sample_noise = np.minimum(3 * digit, 0.1 * np.abs(gradient).max(axis=(1, 2)))
+    q_singular = np.linalg.svd(gradient.cumsum(axis=1), compute_uv=False)
+    q_noise = NEGLIGIBLE * q_singular[:, 0]
     bases, singular, _ = np.linalg.svd(gradient, full_matrices=False)
-    rank = np.count_nonzero(singular > noise[:, None] / 2, axis=1)
+    rank = np.count_nonzero(
+        (singular > noise[:, None] / 2) & (q_singular > q_noise[:, None]), axis=1
+    )
     # One number that a family shares spares comparing every pair of unrelated waveforms.
     probe = np.cos(np.arange(gradient.shape[1]) ** 2.0)
     spanned = np.arange(singular.shape[1]) < rank[:, None]
     mark = np.linalg.norm(probe @ bases * spanned, axis=1) / np.linalg.norm(probe)
-    blur = 2 * noise / singular[np.arange(len(rank)), rank - 1]
+    blur = 2 * (noise + 3 * NEGLIGIBLE * size) / singular[np.arange(len(rank)), rank - 1]
 
     left = np.argsort(-size, kind="stable")
     while len(left):
@@ -103,8 +109,11 @@ def families(gradient: Floats, dt_ms: float, digit: float) -> Iterator[Family]:
         alike = np.abs(mark[left] - mark[lead]) <= blur[left] + blur[lead]
         near = left[alike & (rank[left] == rank[lead])]
         basis = bases[lead, :, : rank[lead]]
-        misfit = np.linalg.norm(gradient[near] - basis @ (basis.T @ gradient[near]), axis=(1, 2))
-        rows = np.union1d(near[misfit <= noise[near]], [lead])
+        misfit = gradient[near] - basis @ (basis.T @ gradient[near])
+        rounded = np.linalg.norm(misfit, axis=(1, 2)) <= noise[near]
+        rounded &= np.abs(misfit).max(axis=(1, 2)) <= sample_noise[near]
+        negligible = np.linalg.norm(misfit.cumsum(axis=1), axis=(1, 2)) <= 2 * q_noise[near]
+        rows = np.union1d(near[rounded | negligible], [lead])
         yield Family(rows, *_factor(gradient[rows], rank[lead], dt_ms))
         left = left[~np.isin(left, rows)]
 
@@ -118,7 +127,7 @@ def _factor(gradient: Floats, rank: int, dt_ms: float) -> tuple[tuple[Profile, .
     vectors = basis.T @ gradient
     exact, kept = (np.einsum("rxx->r", b_tensors(g, dt_ms)) for g in (gradient, basis @ vectors))
     vectors *= np.sqrt(exact / kept)[:, None, None]
-    times_ms = dt_ms * np.arange(len(basis) + 1)
+    times_ms = dt_ms * np.arange(len(basis) + 1, dtype=np.float64)
     curves = [as_profile(times_ms, dt_ms * np.append(0, g.cumsum())) for g in basis.T]
     profiles, scales = zip(*curves, strict=True)
     return profiles, vectors * np.array(scales)[:, None]

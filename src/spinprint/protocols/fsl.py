@@ -6,14 +6,14 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import read_table
-from spinprint.protocols.checks import check_b, check_count
+from spinprint.protocols.checks import MAX_MEASUREMENTS, check_b, check_count
 from spinprint.protocols.directions import normalise
 from spinprint.protocols.protocol import Floats
 
 
 def read_bval(path: str | Path) -> Floats:
     """Each measurement's b in s/mm², as the file gives it."""
-    table = read_table(path)
+    table = read_table(path, max_rows=MAX_MEASUREMENTS)
     if len(table.rows) > 1 and max(map(len, table.rows)) == 2:
         table = read_table(path, decimal_comma=True)
     values = table.matrix()
@@ -30,7 +30,7 @@ def read_bval(path: str | Path) -> Floats:
 def read_fsl(bval: str | Path, bvec: str | Path) -> tuple[Floats, Floats]:
     """b in s/mm², and unit directions (measurement × 3) that are zero without gradient."""
     b_s_mm2 = read_bval(bval)
-    vectors = read_table(bvec).matrix()
+    vectors = read_table(bvec, max_rows=MAX_MEASUREMENTS).xyz_matrix()
     if 3 not in vectors.shape:
         raise InputError(
             f"{bvec}: expected three rows or three columns, "

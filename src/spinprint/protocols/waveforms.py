@@ -25,11 +25,11 @@ def read_waveform(path: Path) -> Floats:
     if path.suffix.lower() == ".npy":
         samples = _read_npy(path)
     else:
-        table = read_table(path)
+        table = read_table(path, max_rows=MAX_SAMPLES)
         if len(table.rows[0]) == 1 and len(table.rows) > 1 and len(table.rows[1]) > 1:
             count = table.rows.pop(0)[0]
             table.lines.pop(0)
-        samples = table.matrix()
+        samples = table.xyz_matrix()
     if samples.shape[1] not in (1, 3) or samples.shape == (1, 3):
         samples = samples.T
     if samples.shape[1] not in (1, 3):
