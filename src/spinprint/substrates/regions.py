@@ -1,0 +1,75 @@
+"""The spaces that walkers move in, as plain data, in units of the substrate's scale."""
+
+from dataclasses import dataclass
+from math import cos, pi, sin
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from spinprint.substrates.cells import Surface, Voxels
+    from spinprint.substrates.packing import Pack
+
+Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class OpenSpace:
+    """No walls."""
+
+
+@dataclass(frozen=True)
+class Pores:
+    """The insides of closed pores. The first `round_axes` axes meet a round wall of one of the
+    radii; the others meet flat walls `size` apart, or none where that is 0."""
+
+    round_axes: int
+    radii: np.ndarray
+    size: Triple = (0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Cylinders of radius 1 along z, each with six or four nearest neighbours, one along x."""
+
+    neighbours: int
+    spacing: float
+
+    @property
+    def other_neighbour(self) -> tuple[float, float]:
+        angle = 2 * pi / self.neighbours
+        return round(cos(angle), 12) * self.spacing, sin(angle) * self.spacing
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Layers of cylinders of radius 1, stacked along y: one along z, the next turned about y."""
+
+    spacing: float
+    angle_rad: float
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A periodic pack of cylinders along z, or of spheres."""
+
+    pack: "Pack"
+
+
+@dataclass(frozen=True)
+class Meshed:
+    """A closed surface: alone, or in the middle of a periodic box."""
+
+    surface: "Surface"
+    box: Triple | None
+
+
+@dataclass(frozen=True)
+class Masked:
+    """Voxels: walled in by the array's border, or repeated periodically."""
+
+    voxels: "Voxels"
+    periodic: bool
+
+
+Region = OpenSpace | Pores | Lattice | Layers | Packed | Meshed | Masked

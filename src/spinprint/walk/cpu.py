@@ -1,0 +1,58 @@
+"""Walkers on the processor's vector units."""
+
+import os
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.walk import _core
+from spinprint.walk.layout import BLOCK
+
+
+def available_threads() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def instruction_sets() -> list[str]:
+    """Those that this processor runs, fastest first."""
+    return _core.instruction_sets()
+
+
+class Cpu:
+    """Runs batches of walkers, one a thread, with the GIL released."""
+
+    arrays: Any = np
+    # Walker-steps in one call: a fraction of a second, so that Ctrl-C is heard.
+    batch_steps = 2e7
+
+    def __init__(self, threads: int | None = None, isa: str | None = None) -> None:
+        self.threads = threads or available_threads()
+        self.isa = isa or os.environ.get("SPINPRINT_ISA") or instruction_sets()[0]
+        if self.isa not in instruction_sets():
+            raise InputError(
+                f"SPINPRINT_ISA: this processor cannot run '{self.isa}'; "
+                f"it has {', '.join(instruction_sets())}"
+            )
+        self.name = f"cpu ({self.isa})"
+
+    def batch(self, rows: int, steps: int) -> int:
+        """Walkers at a time: few enough that their moments stay in the cache."""
+        most = min(self.batch_steps / steps, 2**18 / rows, 16 * BLOCK)
+        return BLOCK * max(1, int(most) // BLOCK)
+
+    def address(self, array: Any) -> int:
+        return int(array.ctypes.data)
+
+    def download(self, array: Any) -> np.ndarray:
+        return array
+
+    def walk(self, kernel: str, active: bool, job: np.ndarray, steps: np.ndarray) -> None:
+        _core.walk(self.isa, kernel, active, job.tobytes())
+
+    def measure(self, kernel: str, active: bool, measurement: np.ndarray) -> None:
+        _core.measure(self.isa, measurement.tobytes())

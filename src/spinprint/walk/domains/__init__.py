@@ -1,0 +1,22 @@
+"""Each region in the form that its kernel header reads."""
+
+from collections.abc import Callable
+from typing import Any
+
+from spinprint.substrates import regions
+from spinprint.walk.domains import mask, mesh, pack, regular
+from spinprint.walk.domains.base import Domain
+
+_BUILDERS: dict[type, Callable[[Any], Domain]] = {
+    regions.OpenSpace: regular.open_space,
+    regions.Pores: regular.pores,
+    regions.Lattice: regular.lattice,
+    regions.Layers: regular.layers,
+    regions.Packed: pack.packed,
+    regions.Meshed: mesh.MeshDomain,
+    regions.Masked: mask.MaskDomain,
+}
+
+
+def domain_of(region: regions.Region) -> Domain:
+    return _BUILDERS[type(region)](region)

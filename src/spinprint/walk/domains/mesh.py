@@ -1,0 +1,81 @@
+"""A closed triangle mesh, behind a sparse grid."""
+
+import numpy as np
+
+from spinprint.substrates import regions
+from spinprint.walk import _core
+from spinprint.walk.domains.base import Domain
+from spinprint.walk.steps import Walls
+
+BRICK = 4
+MOST_BRICKS = 2**25
+# A cell's side, in square roots of the mean face's area: about one packet of faces a cell.
+CELL_FACES = 2.0
+# Walkers turn this far from a face, in cells. Rounding errs a thousand times less.
+SKIN = 2e-4
+
+
+def _cell_side(area: float, volume: float, faces: int, extent: np.ndarray) -> float:
+    side = min(CELL_FACES * (area / faces) ** 0.5, max(volume / area, (area / 2e5) ** 0.5))
+    while np.prod(extent / (BRICK * side) + 2) > MOST_BRICKS:
+        side *= 1.05
+    return side
+
+
+class MeshDomain(Domain):
+    def __init__(self, region: regions.Meshed) -> None:
+        surface = region.surface
+        low, high = surface.vertices_um.min(axis=0), surface.vertices_um.max(axis=0)
+        area, volume = surface.area_um2, surface.volume_um3
+        box = high - low if region.box is None else np.array(region.box)
+        side = _cell_side(area, volume, len(surface.faces), box)
+        if region.box is None:
+            box = box + 2 * side
+        cells = BRICK * np.maximum(1, np.round(box / (BRICK * side))).astype(int)
+        size = (box / cells).astype(np.float32).astype(float)  # as the kernel has it
+        vertices = surface.vertices_um - (low + high - size * cells) / 2
+        faces = np.ascontiguousarray(surface.faces, np.int32)
+
+        skin = SKIN * size.max()
+        *arrays, occupied = _core.index_mesh(vertices, faces, list(size), list(cells), skin)
+        super().__init__(
+            "Mesh",
+            3,
+            Walls(2 * volume / area, volume / float(np.prod(box)), pilot_order=2),
+            dict(zip(("bricks", "words", "records", "triangles"), arrays, strict=True)),
+            tuple(size),
+            tuple(cells),
+            (skin, 0, 0, 0),
+            holds_inside=True,
+        )
+        self._winding = _core.Winding(vertices, faces)
+        self._inner_bricks = self._bricks_with_inside(occupied)
+
+    def _points(self, bricks: np.ndarray, within: np.ndarray) -> np.ndarray:
+        shape = [n // BRICK for n in self.cells[::-1]]
+        corner = np.stack(np.unravel_index(bricks, shape)[::-1], axis=1)
+        return (corner + within) * BRICK * np.array(self.size)
+
+    def _bricks_with_inside(self, occupied: np.ndarray) -> np.ndarray:
+        """Those that hold a face, and the empty ones inside. One test settles an empty run."""
+        begins = np.concatenate([[True], occupied[1:] != occupied[:-1]])
+        begins[:: self.cells[0] // BRICK] = True
+        firsts = np.flatnonzero(begins)
+        off_any_edge = np.array([0.4142136, 0.7320508, 0.2360680])
+        kept = occupied[firsts] | self._winding.encloses(self._points(firsts, off_any_edge))
+        return np.flatnonzero(np.repeat(kept, np.diff(firsts, append=len(occupied))))
+
+    def starts(self, rng: np.random.Generator, count: int, inside: bool) -> np.ndarray:
+        found, tried, accepted = [], 0, 0
+        while accepted < count:
+            tries = int(min(1.1 * (count - accepted) * (tried + 1) / (accepted + 1) + 16, 2**20))
+            if inside:
+                points = self._points(rng.choice(self._inner_bricks, tries), rng.random((tries, 3)))
+            else:
+                points = rng.random((tries, 3)) * self.cells * self.size
+            found.append(points[self._winding.encloses(points) == inside])
+            tried, accepted = tried + tries, accepted + len(found[-1])
+        return np.concatenate(found)[:count]
+
+    def escaped(self, ends: np.ndarray, inside: bool) -> np.ndarray:
+        return self._winding.encloses(np.ascontiguousarray(ends)) != inside

@@ -1,0 +1,91 @@
+"""Walkers on a CUDA device: CuPy compiles the CPU's own kernel headers, one walker a thread."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spinprint.walk.layout import BLOCK, SAVED_BYTES, fill
+
+KERNEL_FOLDER = Path(__file__).parent / "kernel"
+THREADS_A_BLOCK = 128
+MOMENT_BYTES = 2**28
+# Walker-steps in one launch, to stay well under a display driver's watchdog.
+LAUNCH_STEPS = 2e9
+
+
+def why_unavailable() -> str | None:
+    """None if there is a device to run on."""
+    try:
+        import cupy
+    except ImportError:
+        return "CuPy is not installed (pip install '.[gpu]' in spinprint's folder)"
+    try:
+        return None if cupy.cuda.runtime.getDeviceCount() else "no CUDA device was found"
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        return f"no CUDA device was found ({error})"
+
+
+def source(kernel: str, active: bool) -> str:
+    """One self-contained program. Headers are pasted in because CuPy's cache of compiled code
+    would not notice a change to an included file."""
+    seen = {"lanes_vector.h"}
+
+    def paste(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        lines = (KERNEL_FOLDER / name).read_text(encoding="utf-8").splitlines()
+        return "\n".join(
+            paste(line.split('"')[1]) if line.startswith('#include "') else line
+            for line in lines
+            if line != "#pragma once"
+        )
+
+    text = f"#define GEOMETRY {kernel}\n#define ACTIVE {int(active)}\n{paste('cuda.cu')}\n"
+    return text.encode("ascii", "replace").decode()  # only comments hold other letters
+
+
+@cache
+def _module(cupy: Any, kernel: str, active: bool) -> Any:
+    return cupy.RawModule(code=source(kernel, active), options=("--std=c++17",))
+
+
+class Gpu:
+    """Runs one batch at a time, in launches of bounded length and memory."""
+
+    name = "gpu"
+    threads = 1
+
+    def __init__(self) -> None:
+        import cupy
+
+        self.arrays: Any = cupy
+
+    def batch(self, rows: int, steps: int) -> int:
+        return BLOCK * int(np.clip(MOMENT_BYTES // (4 * rows * BLOCK), 1, 256))
+
+    def address(self, array: Any) -> int:
+        return int(array.data.ptr)
+
+    def download(self, array: Any) -> np.ndarray:
+        return array.get()
+
+    def _launch(self, kernel: str, active: bool, name: str, count: int, struct: np.ndarray) -> None:
+        function = _module(self.arrays, kernel, active).get_function(name)
+        function((-(-count // THREADS_A_BLOCK),), (THREADS_A_BLOCK,), (struct,))
+
+    def walk(self, kernel: str, active: bool, job: np.ndarray, steps: np.ndarray) -> None:
+        count = int(job["count"])
+        saved = self.arrays.zeros(count * SAVED_BYTES, np.uint8)
+        # A small batch leaves the device idle, and a step then takes as long as in a larger one.
+        launch = np.cumsum(steps, dtype=float) * max(count, 16 * BLOCK) // LAUNCH_STEPS
+        cuts = [0, *(np.flatnonzero(np.diff(launch)) + 1), len(steps)]
+        for start, stop in zip(cuts, cuts[1:], strict=False):
+            part = fill(job, saved=self.address(saved), to=stop, **{"from": start})
+            self._launch(kernel, active, "walk_kernel", count, part)
+
+    def measure(self, kernel: str, active: bool, measurement: np.ndarray) -> None:
+        tasks = int(measurement["probes"]) * int(measurement["blocks"])
+        self._launch(kernel, active, "measure_kernel", tasks, measurement)

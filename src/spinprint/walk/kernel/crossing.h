@@ -1,0 +1,65 @@
+// Layers of cylinders of radius 1, stacked along y: one along z, the next turned about y.
+// job.shape: the spacing, of cylinders and of layers; the cosine and the sine of the turn.
+#pragma once
+#include "geometry.h"
+
+struct Crossing : Geometry {
+    static constexpr int dimensions = 3;
+    // Across the straight layers' cylinders; from the nearest straight layer; across the turned ones'.
+    using Place = Vec<3>;
+    float spacing, per_spacing, cosine, sine;
+
+    LANE Crossing(const Job& job)
+        : spacing(job.shape[0]), per_spacing(1 / spacing), cosine(job.shape[1]), sine(job.shape[2]) {}
+
+    LANE Place propose(Stream& stream, M where) const {
+        Place p;
+        AXES(3) p[a] = (a == 1 ? 2 * spacing : spacing) * stream.centred(where);
+        if (sine == 0) p[2] = cosine * p[0];  // parallel layers stay in register
+        return p;
+    }
+
+    LANE F from_next(F x) const { return x - flip(spacing, as_bits(x)); }
+
+    LANE F depth(const Place& p) const {
+        const F y = from_next(p[1]);
+        return 1.f - root(least(p[0] * p[0] + p[1] * p[1], p[2] * p[2] + y * y));
+    }
+
+    // A layer is a 2-D problem, at the speed that the ray has across its cylinders.
+    template <bool permeable>
+    LANE Event<2> in_layer(Vec<2> p, Vec<2> d, F limit, M inside) const {
+        const F speed = root(dot(d, d) + 1e-12f), slowness = 1.f / speed;
+        AXES(2) d[a] = d[a] * slowness;
+        Event<2> event = {limit * speed, false, inside, p};
+        try_round(event, p, 1.f, d);
+        try_round(event, {{from_next(p[0]), p[1]}}, 1.f, d);
+        if constexpr (permeable) try_own(event, p, 1.f, d, limit * speed);
+        arrive(event, d);
+        event.distance = choose(event.wall, least(event.distance * slowness, limit), limit);
+        return event;
+    }
+
+    template <bool permeable>
+    LANE Event<3> next(Place& p, const Vec<3>& d, F limit, M inside) const {
+        limit = least(limit, F(spacing - 1));
+        const M low = absolute(p[1]) < 0.5f * spacing;
+        const Event<2> straight = in_layer<permeable>({{p[0], p[1]}}, {{d[0], d[1]}}, limit, inside & low);
+        const Event<2> turned = in_layer<permeable>(
+            {{p[2], from_next(p[1])}}, {{cosine * d[0] - sine * d[2], d[1]}}, limit, inside & (!low));
+        const M second = turned.wall & (turned.distance <= straight.distance);
+        const F across = turned.normal[0];
+        return {least(straight.distance, turned.distance), straight.wall | turned.wall, inside,
+                {{choose(second, cosine * across, straight.normal[0]),
+                  choose(second, turned.normal[1], straight.normal[1]), only(second, -sine * across)}}};
+    }
+
+    template <bool permeable>
+    LANE void move(Place& p, const Vec<3>& d, const Event<3>& event, M) const {
+        p = along(p, event.distance, {{d[0], d[1], cosine * d[0] - sine * d[2]}});
+        AXES(3) {
+            const float period = a == 1 ? 2 : 1;
+            p[a] = p[a] - period * spacing * nearest(p[a] * (per_spacing / period));
+        }
+    }
+};

@@ -1,0 +1,50 @@
+// From the walkers' moments to sums of signals. Each block's sum is rounded to fixed point, so the
+// total has the same bits in whatever order, and on however many threads or jobs, blocks are added.
+#pragma once
+#include "job.h"
+#include "lanes.h"
+
+// 1 − cos 2πu to 2e-6, and exactly 0 at 0.
+LANE F versine(F u) {
+    u = u - nearest(u);
+    const F v = u * u;
+    return v * (19.73904965f + v * (-64.93028008f + v * (85.28686528f + v * (-58.85261419f + v * 21.16271273f))));
+}
+
+struct BlockSums {
+    long long first, second;
+};
+
+// Terms and Images are the measurement's own, or 0 to read them at run time.
+template <int Terms, int Images>
+LANE BlockSums measure_block(const Measurement& m, int probe, int block) {
+    const int terms = Terms ? Terms : m.terms, images = Images ? Images : m.images;
+    const float* turns = m.turns + (long long)probe * images * terms;
+    const int* channel = m.channel + (long long)probe * terms;
+    const int loss_row = m.loss_row[probe];
+    const float per_image = 1.f / images;
+    F first = 0.f, second = 0.f;
+    for (int i = 0; i < block_size; i += lanes) {
+        const float* walkers = m.rows + block * block_size + i;
+        F v = 0.f;
+        AXES(images) {
+            F phase = turns[a * terms] * load(walkers + (long long)channel[0] * m.stride);
+            for (int t = 1; t < terms; ++t)
+                phase = phase + turns[a * terms + t] * load(walkers + (long long)channel[t] * m.stride);
+            v = v + versine(phase);
+        }
+        v = v * per_image;
+        if (loss_row >= 0) v = v + (1.f - v) * load(walkers + (long long)loss_row * m.stride);
+        first = first + v, second = second + v * v;
+    }
+    return {(long long)(total(first) * fixed_point), (long long)(total(second) * fixed_point)};
+}
+
+LANE BlockSums measure_block(const Measurement& m, int probe, int block) {
+    if (m.terms == 2 && m.images == 1) return measure_block<2, 1>(m, probe, block);
+    if (m.terms == 2 && m.images == 2) return measure_block<2, 2>(m, probe, block);
+    if (m.terms == 2 && m.images == 3) return measure_block<2, 3>(m, probe, block);
+    if (m.terms == 3 && m.images == 1) return measure_block<3, 1>(m, probe, block);
+    if (m.terms == 3 && m.images == 4) return measure_block<3, 4>(m, probe, block);
+    return measure_block<0, 0>(m, probe, block);
+}

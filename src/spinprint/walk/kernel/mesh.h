@@ -1,0 +1,106 @@
+// A triangle mesh behind a sparse grid. job.bricks gives each 4 × 4 × 4 block of cells its place in
+// job.words, which gives each cell its record of eight numbers in job.records:
+//
+//   a normal, and the two offsets along it between which all the cell's triangles lie;
+//   the half-width, in cells, of the box in which no other triangle lies;
+//   the first of its packets in job.triangles, and one past the last.
+//
+// Most steps near a wall stay clear of the slab, and test no triangle. A packet is 12 × 8 floats:
+// for each of eight triangles, its outward plane and two barycentric ones, from the cell's centre.
+// Triangles are slightly enlarged, so no ray slips between two.
+#pragma once
+#include "grid.h"
+
+struct Mesh : Grid<3> {
+    static constexpr bool unit_normals = true, proposes = false;
+    static constexpr int in_flight = 4, packet = 96;
+    using Place = GridPlace<3>;
+    const float *records, *triangles;
+    const int *bricks, *words;
+    float skin;  // job.shape[0]: walkers turn this far from a face, so rounding cannot carry them over
+
+    LANE Mesh(const Job& job)
+        : Grid<3>(job), records(job.records), triangles(job.triangles), bricks(job.bricks),
+          words(job.words), skin(job.shape[0]) {}
+
+    struct Ray {
+        float from[3], direction[3];
+        float outward;    // +1 for a walker inside, -1 outside
+        float tolerance;  // this far beyond a face still counts as the walker's own side
+        float distance;
+        const float* hit;
+    };
+
+    LANE void try_packets(Ray& ray, int first, int end) const {
+        const float limit = ray.distance;
+        for (int at = first * 8; at < end * 8; at += side_by_side) {
+            const float* planes = triangles + (long long)(at >> 3) * packet + (at & 7);
+            Row height = load_row(planes + 24), rise = fill_row(0);
+            AXES(3) {
+                const Row normal = load_row(planes + 8 * a);
+                height = height + normal * ray.from[a], rise = rise + normal * ray.direction[a];
+            }
+            height = height * ray.outward, rise = rise * ray.outward;
+            // Faces stop walkers from either side, so pieces that overlap make no trap.
+            const auto closing = (height < ray.tolerance) == (rise > 0);
+            const Row slowness = 1 / rise, skin_time = skin * (slowness > 0 ? slowness : -slowness);
+            Row crossing = -height * slowness;
+            crossing = crossing > 0 ? crossing : fill_row(0);
+            const Row early = crossing - skin_time, half = 0.5f * crossing;
+            const Row stop = early > half ? early : half;
+            const Row last = crossing < limit ? crossing : fill_row(limit);
+            Row u = load_row(planes + 56), v = load_row(planes + 88);
+            AXES(3) {
+                const Row x = ray.from[a] + last * ray.direction[a];
+                u = u + x * load_row(planes + 32 + 8 * a), v = v + x * load_row(planes + 64 + 8 * a);
+            }
+            unsigned hits = row_bits(closing & (stop < ray.distance) & (u >= 0) & (v >= 0) & (u + v <= 1));
+            for (; hits; hits &= hits - 1) {
+                const int i = lowest_bit(hits);
+                if (row_item(stop, i) < ray.distance) ray.distance = row_item(stop, i), ray.hit = planes + i;
+            }
+        }
+    }
+
+    template <bool permeable>
+    LANE Event<3> next(Place& place, const Vec<3>& d, F limit, M inside) const {
+        const I* cell = place.cell;
+        const I brick = ((cell[2] >> 2) * (cells[1] >> 2) + (cell[1] >> 2)) * (cells[0] >> 2) + (cell[0] >> 2);
+        const I within = ((cell[2] & 3) << 4) | ((cell[1] & 3) << 2) | (cell[0] & 3);
+        const I word = gather(words, gather(bricks, brick) + within);
+        const Indices at = word + word;
+        F record[8];
+        AXES(2) load4(records + 4 * a, at, record + 4 * a);
+
+        const Vec<3> t = to_faces(place.offset, d, size, record[5]), slab = {{record[0], record[1], record[2]}};
+        Event<3> event = {least(least(t[0], t[1]), least(t[2], limit)), false, inside, d};
+        const F start = dot(slab, place.offset), end = start + event.distance * dot(slab, d);
+        const M close = (most(start, end) > record[3]) & (least(start, end) < record[4]) & (limit > 0.f);
+        const I first = as_signed(as_bits(record[6])), last = as_signed(as_bits(record[7]));
+        const F outward = choose(inside, F(1.f), F(-1.f)), free = event.distance;
+
+        for (auto todo = lane_bits(close); todo; todo &= todo - 1) {
+            const float* planes = triangles + (long long)lane(first, lowest_bit(todo)) * packet;
+            AXES(6) prefetch(planes + 16 * a);
+        }
+        for (auto todo = lane_bits(close); todo; todo &= todo - 1) {
+            const int i = lowest_bit(todo);
+            // A walker that has just been let through is still within the skin.
+            Ray ray = {{}, {}, lane(outward, i), (permeable ? 3.f : 0.01f) * skin, lane(free, i), nullptr};
+            AXES(3) ray.from[a] = lane(place.offset[a], i), ray.direction[a] = lane(d[a], i);
+            try_packets(ray, lane(first, i), lane(last, i));
+            if (!ray.hit) continue;
+            set_lane(event.distance, i, ray.distance);
+            AXES(3) set_lane(event.normal[a], i, ray.hit[8 * a]);
+        }
+        event.wall = event.distance < free;
+        if constexpr (permeable)
+            event.inside = (event.wall & (dot(event.normal, d) > 0.f)) | ((!event.wall) & inside);
+        return event;
+    }
+
+    template <bool permeable>
+    LANE void move(Place& place, const Vec<3>& d, const Event<3>& event, M) const {
+        travel(place, event.distance, d);
+    }
+};

@@ -1,0 +1,187 @@
+// The walk: steps of fixed length in uniform directions, reflected specularly. Each turn takes every
+// lane to its own next event, a wall or its step's end, so that none waits on another's bounces.
+#pragma once
+#include "geometry.h"
+
+// Plain walls only reflect. Active ones also count contact, and may let a walker through.
+template <class G, bool active>
+struct Walkers {
+    static constexpr int N = G::dimensions;
+    // Unequal diffusivities tie the motion along z to the time spent inside.
+    static constexpr int axes = active ? 3 : N;
+
+    typename G::Place place;
+    Stream steps, walls;
+    Vec<axes> heading, displacement, integral;
+    Vec<axes> sum;  // of the displacement at the ends of this segment's steps
+    F rest;         // of this step, as a length outside
+    F contact, time_inside, path_inside;
+    I left;         // steps in this segment, this one included
+    M inside, lost;
+
+    LANE Vec<axes> draw() const {
+        const U bits = steps.peek();
+        const Vec<N> d = direction<N>(bits);
+        Vec<axes> heading;
+        AXES(N) heading[a] = d[a];
+        if constexpr (axes > N) heading[2] = flip(0.70710678f, scramble(bits));
+        return heading;
+    }
+
+    LANE void start(const G& geometry, const Job& job, int at) {
+        const U number = lane_numbers() + (job.first + at);
+        steps = open_stream(job.seed, number, 0), walls = open_stream(job.seed, number, 1);
+        inside = job.start_inside != 0, lost = false;
+        place = {};
+        if constexpr (G::proposes) {
+            Stream stream = open_stream(job.seed, number, 2);
+            for (M wanting = !job.cell; any(wanting);) {
+                auto proposed = geometry.propose(stream, wanting);
+                const F depth = geometry.depth(proposed);
+                keep(wanting, proposed);
+                wanting = wanting & (job.start_inside ? depth <= 0.f : depth >= 0.f);
+            }
+        }
+        if constexpr (G::gridded)
+            if (job.cell) AXES(N) {
+                place.cell[a] = load(job.cell + a * job.stride + at);
+                place.offset[a] = load(job.offset + a * job.stride + at);
+            }
+        geometry.settle(place);
+        heading = draw();
+        steps.advance(true);
+        AXES(axes) displacement[a] = integral[a] = 0.f;
+        contact = time_inside = 0.f;
+    }
+
+    // Every field of a Place is one value a lane.
+    LANE void keep(M where, const typename G::Place& proposed) {
+        constexpr int count = sizeof place / sizeof(F);
+        if constexpr (count > 0) {
+            F mine[count], theirs[count];
+            COPY(mine, &place, sizeof mine), COPY(theirs, &proposed, sizeof mine);
+            AXES(count) mine[a] = choose(where, theirs[a], mine[a]);
+            COPY(static_cast<void*>(&place), mine, sizeof mine);
+        }
+    }
+
+    LANE void begin(const Segment& segment) {
+        left = segment.steps, rest = segment.length, path_inside = 0.f;
+        AXES(axes) sum[a] = 0.5f * displacement[a];
+    }
+
+    // Whether each walker at a wall goes through it. With s = ℓ cos θ, the chance κs/D over
+    // 1 + κ(s₁/D₁ + s₂/D₂)/2 keeps a linear profile steady and the density uniform, and the weight
+    // exp(-ρ Σ s/D) does the same for a relaxing wall. Both leave an error of second order in ℓ.
+    LANE M cross(const Job& job, M wall, F normal_step) {
+        const F outer = normal_step, inner = normal_step / job.inside_speed;
+        const F own = choose(inside, inner, outer), mean = 0.5f * (inner + outer);
+        const float kappa = job.permeability;
+        const F scale = most(1.f + kappa * mean, kappa * most(inner, outer));
+        const M through = wall & ((walls.centred(wall) + 0.5f) * scale < kappa * own);
+        contact = contact + only(wall, choose(through, mean, own));
+        return through;
+    }
+
+    LANE void turn(const G& geometry, const Job& job, float length) {
+        Vec<N> d;
+        AXES(N) d[a] = heading[a];
+        const M walking = left > 0;
+        const F limit = active ? choose(inside, rest * job.inside_speed, rest) : rest;
+        const auto event = geometry.template next<active>(place, d, limit, inside);
+        const M wall = event.wall & walking, ended = walking & (!event.wall) & (event.distance >= limit);
+        const F incidence = dot(d, event.normal);
+        const F normal2 = G::unit_normals ? F(1.f) : dot(event.normal, event.normal);
+
+        M through = false;
+        if constexpr (active) {
+            const F used = choose(inside, event.distance / job.inside_speed, event.distance);
+            path_inside = path_inside + only(inside, used);
+            rest = most(rest - used, F(0.f));
+            inside = event.inside;
+            through = cross(job, wall, length * absolute(incidence) / root(normal2));
+            inside = inside ^ through;
+        } else {
+            rest = rest - event.distance;
+        }
+        geometry.template move<active>(place, d, event, through);
+        displacement = along(displacement, event.distance, heading);
+
+        const F bounce = only(active ? wall & (!through) : wall,
+                              G::unit_normals ? -2.f * incidence : -2.f * incidence / normal2);
+        AXES(N) heading[a] = d[a] + bounce * event.normal[a];
+        heading = choose(ended, draw(), heading);
+        steps.advance(ended);
+        AXES(axes) sum[a] = sum[a] + only(ended, displacement[a]);
+        left = left + only(ended, I(-1));
+        rest = choose(ended, only(left > 0, F(length)), rest);
+    }
+
+    LANE void end(const Job& job, const Segment& segment, int at) {
+        lost = lost | (left > 0);
+        AXES(axes) integral[a] = integral[a] + segment.duration * (sum[a] - 0.5f * displacement[a]);
+        for (int i = segment.first_tap; i < segment.first_loss; ++i) {
+            const Tap tap = job.taps[i];
+            AXES(axes) add(job, tap.row + a, at, tap.a * displacement[a] + tap.b * integral[a]);
+        }
+        if constexpr (active) {
+            time_inside = time_inside + path_inside * (segment.duration / segment.length);
+            for (int i = segment.first_loss; i < segment.end; ++i) {
+                const Tap tap = job.taps[i];
+                add(job, tap.row, at, tap.a * contact + tap.b * time_inside + tap.c);
+            }
+        }
+    }
+
+    static LANE float* slot(const Job& job, int row, int at) { return job.rows + (long long)row * job.stride + at; }
+    static LANE void add(const Job& job, int row, int at, F x) { store(slot(job, row, at), load(slot(job, row, at)) + x); }
+
+    // 1 − exp(−x) for x ≥ 0, to a relative 1e-6.
+    static LANE F loss(F x) {
+        const F y = least(most(x, F(0.f)), F(20.f)) * 0x1p-7f;
+        F lost = y * (1.f - y * (0.5f - y * (1 / 6.f - y * (1 / 24.f - y * (1 / 120.f)))));
+        AXES(7) lost = lost * (2.f - lost);
+        return lost;
+    }
+
+    LANE void finish(const G& geometry, const Job& job, int at) {
+        for (int row = job.first_loss_row; row < job.row_count; ++row)
+            store(slot(job, row, at), loss(load(slot(job, row, at))));
+        if constexpr (G::proposes) {
+            const F depth = geometry.depth(place);
+            lost = lost | !(choose(inside, depth, -depth) > -job.slack);
+        }
+        if constexpr (G::gridded)
+            if (job.cell) AXES(N) {
+                store(job.cell + a * job.stride + at, place.cell[a]);
+                store(job.offset + a * job.stride + at, place.offset[a]);
+            }
+        store(job.lost + at, only(lost, I(1)));
+    }
+};
+
+// Take `groups` groups of lanes, from walker `at` of the batch, through the job's segments.
+template <class G, bool active, int groups>
+LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
+    const G geometry(job);
+    if (job.from == 0)
+        for (int g = 0; g < groups; ++g) walkers[g].start(geometry, job, at + g * lanes);
+    for (int s = job.from; s < job.to; ++s) {
+        const Segment segment = job.segments[s];
+        for (int g = 0; g < groups; ++g) walkers[g].begin(segment);
+        // A walker that needs more turns than this is counted as lost, and forfeits the rest.
+        bool busy = true;
+        for (int turns = 4096 * (segment.steps + 256); busy && turns > 0; --turns) {
+            busy = false;
+            for (int g = 0; g < groups; ++g) {
+                if (!any(walkers[g].left > 0)) continue;
+                busy = true;
+                walkers[g].turn(geometry, job, segment.length);
+                if constexpr (groups > 1) geometry.look_ahead(walkers[g].place);
+            }
+        }
+        for (int g = 0; g < groups; ++g) walkers[g].end(job, segment, at + g * lanes);
+    }
+    if (job.to == job.last)
+        for (int g = 0; g < groups; ++g) walkers[g].finish(geometry, job, at + g * lanes);
+}

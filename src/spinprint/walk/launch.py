@@ -1,0 +1,136 @@
+"""Run a range of walkers in batches, on either device, and add up what they measured."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spinprint.walk.cpu import Cpu
+from spinprint.walk.gpu import Gpu
+from spinprint.walk.layout import BLOCK, JOB, MEASUREMENT, fill
+from spinprint.walk.readout import Readout
+from spinprint.walk.schedule import Clock, Schedule
+
+Device = Cpu | Gpu
+Progress = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over walkers. They are whole numbers, so tallies add up the same in any order."""
+
+    walkers: int
+    lost: int
+    sums: np.ndarray
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.walkers + other.walkers, self.lost + other.lost, self.sums + other.sums)
+
+
+class Launcher:
+    def __init__(
+        self, readout: Readout, clock: Clock, seed: tuple[int, int], device: Device
+    ) -> None:
+        self.readout, self.seed, self.device = readout, seed, device
+        self.domain, self.medium = domain, medium = readout.domain, readout.medium
+        schedule = Schedule.build(clock, domain.dimensions, readout.moments, *readout.losses())
+        self._steps = schedule.segments["steps"]
+        self.steps = int(self._steps.sum(dtype=np.int64))
+        self._held: list[Any] = []
+        self._job = fill(
+            np.zeros((), JOB),
+            **self._upload(domain.arrays | {"segments": schedule.segments, "taps": schedule.taps}),
+            size=domain.size,
+            cells=domain.cells,
+            shape=domain.shape,
+            slack=domain.slack,
+            seed=seed,
+            to=len(self._steps),
+            last=len(self._steps),
+            first_loss_row=readout.first_loss_row,
+            row_count=readout.row_count,
+            start_inside=medium.inside,
+            permeability=medium.permeability,
+            inside_speed=medium.inside_speed,
+        )
+        self._probes, images, terms = readout.probes["turns"].shape
+        self._measurement = fill(
+            np.zeros((), MEASUREMENT),
+            **self._upload(readout.probes),
+            probes=self._probes,
+            images=images,
+            terms=terms,
+        )
+
+    def _upload(self, arrays: dict[str, np.ndarray]) -> dict[str, int]:
+        copies = [self.device.arrays.asarray(a.reshape(-1).view(np.uint8)) for a in arrays.values()]
+        self._held += copies
+        return dict(zip(arrays, map(self.device.address, copies), strict=True))
+
+    def _starts(self, first: int, count: int) -> np.ndarray | None:
+        """Drawn a block at a time, so that they do not depend on the size of a batch."""
+        blocks = []
+        for at in range(first, first + count, BLOCK):
+            rng = np.random.default_rng([*self.seed, at])
+            block = self.domain.starts(rng, BLOCK, self.medium.inside)
+            if block is None:
+                return None
+            blocks.append(block)
+        return np.concatenate(blocks)[:count]
+
+    def walk(self, first: int, count: int, starts: np.ndarray | None = None) -> tuple[Any, int]:
+        """Walk one batch. Gives its rows, on the device, and how many walkers were lost."""
+        device, xp, domain = self.device, self.device.arrays, self.domain
+        stride = -(-count // BLOCK) * BLOCK
+        rows = xp.zeros((self.readout.row_count, stride), np.float32)
+        buffers = {"rows": rows, "lost": xp.zeros(stride, np.int32)}
+        starts = self._starts(first, count) if starts is None else starts
+        if starts is not None:
+            size = np.array(domain.size[: domain.dimensions])[:, None]
+            points = np.ascontiguousarray(np.resize(starts, (stride, len(size))).T)
+            cell = np.floor(points / size)
+            cells = np.array(domain.cells[: len(size)])[:, None]
+            buffers["cell"] = xp.asarray((cell % cells).astype(np.int32))
+            buffers["offset"] = xp.asarray((points - (cell + 0.5) * size).astype(np.float32))
+        addresses = {name: device.address(array) for name, array in buffers.items()}
+        job = fill(self._job, first=first, count=count, stride=stride, **addresses)
+        device.walk(domain.kernel, self.readout.active, job, self._steps)
+
+        rows[:, count:] = 0  # a walker that never moves adds nothing to the sums
+        lost = device.download(buffers["lost"])[:count] != 0
+        if starts is not None and not self.medium.permeability:
+            cell, offset = (device.download(buffers[name]) for name in ("cell", "offset"))
+            lost |= domain.escaped(((cell + 0.5) * size + offset).T[:count], self.medium.inside)
+        return rows, int(lost.sum())
+
+    def _batch(self, first: int, count: int) -> Tally:
+        device = self.device
+        rows, lost = self.walk(first, count)
+        sums = device.arrays.zeros((self._probes, 2), np.int64)
+        if self._probes:
+            stride = rows.shape[1]
+            addresses = {"rows": device.address(rows), "sums": device.address(sums)}
+            measurement = fill(self._measurement, stride=stride, blocks=stride // BLOCK, **addresses)
+            device.measure(self.domain.kernel, self.readout.active, measurement)
+        return Tally(count, lost, device.download(sums))
+
+    def tally(self, first: int, end: int, progress: Progress | None = None) -> Tally:
+        """Walkers `first` to `end`. Blocks count from `first`: split a range on them only."""
+        threads = self.device.threads
+        size = self.device.batch(self.readout.row_count, self.steps)
+        if threads > 1:
+            size = min(size, BLOCK * max(1, (end - first) // (8 * threads * BLOCK)))
+        total = Tally(0, 0, np.zeros((self._probes, 2), np.int64))
+        running: deque[Future[Tally]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for at in range(first, end, size):
+                running.append(pool.submit(self._batch, at, min(size, end - at)))
+                while len(running) > (0 if at + size >= end else threads):
+                    done = running.popleft().result()
+                    total += done
+                    if progress:
+                        progress(done.walkers)
+        return total

@@ -1,0 +1,149 @@
+"""What is read from one walk: each reading's moments, and the probes that turn them into signals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import pi
+
+import numpy as np
+
+from spinprint.protocols import Protocol
+from spinprint.walk.domains import Domain
+from spinprint.walk.layout import FIXED_POINT
+from spinprint.walk.schedule import Taps, profile_taps
+
+
+@dataclass(frozen=True, order=True)
+class Reading:
+    """One use of a walk through a shape of unit size and unit diffusivity.
+
+    The relaxation rates matter only where walkers change sides; elsewhere T2 is a plain factor.
+    """
+
+    scale_um: float
+    diffusivity_um2_ms: float
+    relaxivity_um_ms: float = 0.0
+    intra_rate_ms: float = 0.0
+    extra_rate_ms: float = 0.0
+
+    @property
+    def pace(self) -> float:
+        """The walk's time per ms."""
+        return self.diffusivity_um2_ms / self.scale_um**2
+
+    @property
+    def relaxivity(self) -> float:
+        return self.relaxivity_um_ms * self.scale_um / self.diffusivity_um2_ms
+
+    @property
+    def lossy(self) -> bool:
+        return self.relaxivity_um_ms > 0 or self.intra_rate_ms != self.extra_rate_ms
+
+
+@dataclass(frozen=True)
+class Medium:
+    """Where walkers start and what the walls do, in the walk's units."""
+
+    inside: bool = False
+    permeability: float = 0.0
+    inside_speed: float = 1.0  # √(D inside / D outside), where walkers change sides
+
+
+class Readout:
+    """The rows of one walk: a moment for each pace, profile and axis, then the losses."""
+
+    def __init__(
+        self, domain: Domain, medium: Medium, readings: list[Reading], protocol: Protocol
+    ) -> None:
+        self.domain, self.medium, self.readings, self.protocol = domain, medium, readings, protocol
+        self.active = (
+            medium.permeability > 0
+            or any(reading.lossy for reading in readings)
+            or (medium.inside and not domain.holds_inside)
+        )
+        self.axes = 3 if self.active else domain.dimensions
+        # Motion along parallel cylinders is free, and known exactly if it has one diffusivity.
+        self.walked_axes = domain.dimensions if medium.inside_speed == 1 else 3
+        self.paces, self._pace_of = np.unique([r.pace for r in readings], return_inverse=True)
+        self.first_loss_row = len(self.paces) * len(protocol.profiles) * self.axes
+
+        times = np.column_stack([protocol.end_ms, protocol.storage_ms])
+        self._echoes, echo_of = np.unique(times, axis=0, return_inverse=True)
+        lossy = np.array([reading.lossy for reading in readings])
+        self._loss_base = self.first_loss_row + (np.cumsum(lossy) - 1) * len(self._echoes)
+        self._loss_row = np.where(lossy[:, None], self._loss_base[:, None] + echo_of.ravel(), -1)
+        self.row_count = self.first_loss_row + int(lossy.sum()) * len(self._echoes)
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The walk's time at which each reading is complete."""
+        gradient, echo = self.protocol.duration_ms.max(), self.protocol.end_ms.max()
+        return np.array([r.pace * (echo if r.lossy else gradient) for r in self.readings])
+
+    def _row(self, pace: np.ndarray | int, profile: np.ndarray | int) -> np.ndarray:
+        return np.asarray((pace * len(self.protocol.profiles) + profile) * self.axes)
+
+    @cached_property
+    def moments(self) -> Taps:
+        return Taps.join(
+            [
+                profile_taps(self.protocol.profiles[p], pace, int(self._row(i, p)))
+                for i, pace in enumerate(self.paces)
+                for p in np.unique(self.protocol.profile)
+            ]
+        )
+
+    def losses(self) -> tuple[Taps, dict[int, float]]:
+        """Exponents of the walkers' weights, beyond the slower T2: taps and constant terms."""
+        parts, constants = [], {}
+        for reading, base in zip(self.readings, self._loss_base.tolist(), strict=True):
+            if not reading.lossy:
+                continue
+            excess = reading.intra_rate_ms - reading.extra_rate_ms
+            for row, (end, stored, recalled) in enumerate(self._echoes, base):
+                times = np.array([end, stored, recalled]) * reading.pace
+                contact = np.array([reading.relaxivity, 0, 0])
+                inside = np.array([1, 1, -1]) * excess / reading.pace
+                parts.append(Taps(np.full(3, row), times, contact, inside))
+                constants[row] = max(-excess, 0) * (end - (recalled - stored))
+        return Taps.join(parts), constants
+
+    @cached_property
+    def _probed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reading and the measurement of each probe. Those that cannot vary need none."""
+        moving = self.protocol.q_rad_um[..., : self.walked_axes].any(axis=(1, 2))
+        reading, row = np.nonzero(moving | (self._loss_row >= 0))
+        return reading, row
+
+    @cached_property
+    def probes(self) -> dict[str, np.ndarray]:
+        """The arrays of kernel/job.h's Measurement."""
+        reading, row = self._probed
+        axes, images = self.walked_axes, self.domain.images
+        channel = self._row(self._pace_of[reading, None], self.protocol.profile[row])
+        turned = np.einsum("jab,mkb->mjka", images, self.protocol.q_rad_um)[..., :axes] / (2 * pi)
+        scale = np.array([r.scale_um for r in self.readings], np.float32)
+        turns = turned.astype(np.float32)[row] * scale[reading, None, None, None]
+        terms = axes * self.protocol.profile.shape[1]
+        arrays = {
+            "channel": (channel[..., None] + np.arange(axes)).astype(np.int32).reshape(-1, terms),
+            "loss_row": self._loss_row[reading, row].astype(np.int32),
+            "turns": turns.reshape(-1, len(images), terms),
+        }
+        return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+
+    @cached_property
+    def _factor(self) -> np.ndarray:
+        """What all walkers share: the slower T2, and free motion along the axis."""
+        rate = [min(r.intra_rate_ms, r.extra_rate_ms) for r in self.readings]
+        exponent = np.outer(rate, self.protocol.transverse_ms)
+        if self.walked_axes == 2:
+            diffusivity = [r.diffusivity_um2_ms for r in self.readings]
+            exponent += np.outer(diffusivity, self.protocol.b_tensor_ms_um2[:, 2, 2])
+        return np.exp(-exponent)
+
+    def statistics(self, sums: np.ndarray, walkers: int) -> tuple[np.ndarray, np.ndarray]:
+        """The signal, and the standard deviation of one walker's: reading × measurement."""
+        mean, square = np.zeros((2, len(self.readings), len(self.protocol)))
+        mean[self._probed], square[self._probed] = sums.T / (FIXED_POINT * walkers)
+        variance = (square - mean**2).clip(0) * walkers / max(walkers - 1, 1)
+        return self._factor * (1 - mean), self._factor * np.sqrt(variance)
