@@ -2,15 +2,24 @@
 
 from spinprint.substrates.cells.images import check_mask, read_mask
 from spinprint.substrates.cells.mesh import read_surface
+from spinprint.substrates.cells.smoothing import smooth_surface
+from spinprint.substrates.cells.stack import check_stack, segment_stack
 from spinprint.substrates.cells.surface import MAX_FACES, Surface
+from spinprint.substrates.cells.swc import Tracing, read_swc, swc_surface
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels
 
 __all__ = [
     "MAX_FACES",
     "MAX_VOXELS",
     "Surface",
+    "Tracing",
     "Voxels",
     "check_mask",
+    "check_stack",
     "read_mask",
     "read_surface",
+    "read_swc",
+    "segment_stack",
+    "smooth_surface",
+    "swc_surface",
 ]

@@ -40,6 +40,14 @@ class Image:
             bits[z : z + len(slab), :, x // 8 : x // 8 + packed.shape[2]] = packed
         return Voxels(bits, self.shape, self.voxel_um)
 
+    def brightest(self) -> np.ndarray:
+        """The maximum along z, indexed y, x."""
+        top = np.full(self.shape[1::-1], np.nan, np.float32)
+        for _, x, slab in self.slabs():
+            part = top[:, x : x + slab.shape[2]]
+            np.fmax(part, np.fmax.reduce(slab, axis=0), out=part)
+        return top
+
 
 def read_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> Voxels:
     """The non-zero voxels of an image. NaN, as some tools mark the background, is outside."""

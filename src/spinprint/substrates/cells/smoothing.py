@@ -1,0 +1,130 @@
+"""A mask as a smooth, closed surface of the same volume."""
+
+import itertools
+import logging
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.marching import (
+    BLOCK,
+    contour,
+    neighbour_mean,
+    sum_at_vertices,
+    weld,
+)
+from spinprint.substrates.cells.surface import MAX_FACES, Surface, area_vectors, cone_volumes, dot
+from spinprint.substrates.cells.voxels import Voxels, pack_bits
+
+log = logging.getLogger("spinprint")
+
+SWEEPS = 16
+REACH = 0.45  # of a voxel, from the face between two voxels: short of either's centre
+
+
+def smooth_surface(voxels: Voxels) -> Surface:
+    """The surface between the centres of inside and outside voxels, in the mask's coordinates.
+
+    Voxel i spans i to i + 1 voxel sizes. Voxels that share a face or an edge stay joined.
+    """
+    if not voxels.count:
+        raise InputError("The mask is empty, so it has no surface.")
+    grid, factors = voxels, np.ones(3, int)
+    while True:
+        # Marching cubes makes about two triangles of a voxel's face.
+        if 2 * grid.wall_counts(False).sum() <= MAX_FACES:
+            vertices, faces = _march(grid)
+            if len(faces) <= MAX_FACES:
+                break
+        sides = np.multiply(voxels.voxel_um, factors + 1)
+        factors += sides <= 1.2 * sides.min()
+        grid = _coarsen(voxels, factors)
+    if grid is not voxels:
+        log.warning(
+            "To stay within %s faces, the mesh is made on voxels of %.3g × %.3g × %.3g µm, and "
+            "finer detail is lost. `surface: mask` keeps it.",
+            f"{MAX_FACES:,}",
+            *grid.voxel_um,
+        )
+    vertices = _smooth(vertices, faces, voxels.count / factors.prod())
+    return Surface((vertices + 0.5) * grid.voxel_um, faces)
+
+
+def _march(voxels: Voxels) -> tuple[np.ndarray, np.ndarray]:
+    """Contour the mask inside an empty border, with voxel centres at whole coordinates."""
+    nx, ny, nz = voxels.shape
+    parts = []
+    for z in range(-1, nz, BLOCK):
+        planes = voxels.planes(slice(max(z, 0), z + BLOCK + 1))
+        slab = np.pad(planes, [(int(z < 0), int(z + BLOCK >= nz)), (1, 1), (1, 1)])
+        occupied = slab.max(axis=0)
+        for y, x in itertools.product(range(0, ny + 1, BLOCK), range(0, nx + 1, BLOCK)):
+            window = np.s_[..., y : y + BLOCK + 1, x : x + BLOCK + 1]
+            if occupied[window].any():
+                # Inside weighs a little more, which joins voxels that share only an edge.
+                field = np.where(slab[window].T, np.float32(-1.01), np.float32(1))
+                parts.append(contour(field, np.array([x - 1, y - 1, z])))
+    first, faces = weld(parts)
+    return np.concatenate([vertices for vertices, _ in parts])[first], faces
+
+
+def _smooth(vertices: np.ndarray, faces: np.ndarray, volume: float) -> np.ndarray:
+    """Laplacian smoothing that gives volume back where it takes it, so thin processes last.
+
+    A vertex only slides along its edge of the grid, so walls neither cross nor part.
+    """
+    from scipy.sparse import csr_array
+
+    low, high = np.floor(vertices), np.ceil(vertices)
+    free, middle = high - low, (low + high) / 2
+    mean, degree = neighbour_mean(faces), np.bincount(faces.ravel())
+    corners = csr_array((np.ones(faces.size), (faces.ravel(), np.arange(faces.size) // 3)))
+
+    # Marching cubes cuts off the voxels' edges. Those edges meet at the cubes' centres, and what
+    # is cut from a straight one is 1.5 times the cone from there to the triangles.
+    centroids = vertices[faces].mean(axis=1)
+    cones = dot(np.floor(centroids) + 0.5 - centroids, area_vectors(vertices, faces)) / 3
+    owed = sum_at_vertices(faces, 1.5 * cones / 3)
+
+    def around(values: np.ndarray) -> np.ndarray:
+        """Spread a quantity over the neighbourhood, keeping its sum."""
+        for _ in range(6):
+            values = (values + 2 * degree * mean(values / degree)) / 3
+        return values
+
+    for sweep in range(SWEEPS + 3):
+        gradient = corners @ area_vectors(vertices, faces) / 3  # of the volume
+        normal = gradient / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-30)
+        outward = normal * free
+        outward /= np.maximum(dot(outward, outward), 0.3)[:, None]
+        step = np.zeros_like(vertices)
+        if sweep < SWEEPS:
+            bulge = dot(mean(vertices) - vertices, normal)
+            step = 0.7 * bulge[:, None] * outward
+        else:  # what remains is shared by all
+            owed = np.full(
+                len(vertices), (volume - cone_volumes(vertices, faces).sum()) / len(free)
+            )
+        push = around(owed - dot(step, gradient)) / (around(dot(outward, gradient)) + 1e-30)
+        step += push[:, None] * outward
+        moved = np.clip(vertices + step, middle - REACH * free, middle + REACH * free)
+        owed = around(owed - dot(moved - vertices, gradient))
+        vertices = moved
+    return vertices
+
+
+def _coarsen(voxels: Voxels, factors: np.ndarray) -> Voxels:
+    """Larger voxels: those at least half full, and all of any process too thin to have such."""
+    from scipy.ndimage import maximum_filter
+
+    fx, fy, fz = factors
+    nx, ny, nz = (-(-np.array(voxels.shape) // factors)).tolist()
+    half, some = np.zeros((2, nz, ny, nx), bool)
+    for z in range(nz):
+        filled = voxels.planes(slice(z * fz, (z + 1) * fz)).sum(axis=0, dtype=np.int32)
+        filled = np.pad(filled, [(0, ny * fy - voxels.shape[1]), (0, nx * fx - voxels.shape[0])])
+        filled = sum(filled[y::fy, x::fx] for y in range(fy) for x in range(fx))
+        half[z], some[z] = 2 * filled >= factors.prod(), filled > 0
+    thin = maximum_filter(some & ~maximum_filter(half, 3), 3) & some
+    dx, dy, dz = np.multiply(voxels.voxel_um, factors).tolist()
+    return Voxels(pack_bits(half | thin), (nx, ny, nz), (dx, dy, dz))

@@ -1,0 +1,137 @@
+"""SWC tracings: their checks, and their soma and neurites as tapered tubes."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.text import read_table
+from spinprint.substrates.cells.surface import Surface, components
+from spinprint.substrates.cells.tubes import Tubes, tube_surface
+
+log = logging.getLogger("spinprint")
+
+SOMA = 1
+MAX_POINTS = 500_000
+RADIUS_RANGE_UM = (0.01, 50.0)  # of the median
+MAX_SIZE_UM = 50_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tracing:
+    """A forest of points. `parents` holds row numbers, and −1 for a root."""
+
+    points_um: np.ndarray
+    radii_um: np.ndarray
+    parents: np.ndarray
+    soma: np.ndarray  # whether each point belongs to a soma
+
+
+def read_swc(path: Path | str) -> Tracing:
+    """Read rows of id, type, x, y, z, radius and parent, in µm and in any order."""
+    table = read_table(path)
+    values = table.matrix()
+    places, word = table.lines, "line"
+    if len(values) == 7 and values.shape[1] > 1 and _has_tree(values.T) and not _has_tree(values):
+        values, places, word = values.T, list(range(1, values.shape[1] + 1)), "column"
+    elif len(values) > 1 and places[0] == places[1]:  # transposed with its header
+        places, word = list(range(1, len(values) + 1)), "point"
+    if values.shape[1] < 7:
+        raise InputError(
+            f"{path}: has {values.shape[1]} columns; SWC has 7: id, type, x, y, z, radius, parent."
+        )
+    if len(values) > MAX_POINTS:
+        raise InputError(f"{path}: {len(values):,} points are past the limit of {MAX_POINTS:,}.")
+    values = values[:, :7]
+    ids, radii, parent_ids = values[:, 0], values[:, 5], values[:, 6]
+
+    def refuse(rows: np.ndarray, cause: str) -> None:
+        if rows.any():
+            row = int(rows.argmax())
+            cause = cause.format(parent=parent_ids[row], radius=radii[row])
+            raise InputError(f"{path}, {word} {places[row]}: point {ids[row]:.15g} {cause}.")
+
+    refuse(np.isnan(values.sum(axis=1)), "has a value that is not a number")
+    refuse((ids % 1 != 0) | (parent_ids % 1 != 0), "needs whole numbers as its id and its parent")
+    known, first, index = np.unique(ids, return_index=True, return_inverse=True)
+    refuse(first[index] != np.arange(len(ids)), "is listed twice")
+    parents = first[np.minimum(np.searchsorted(known, parent_ids), len(known) - 1)]
+    missing = ids[parents] != parent_ids
+    refuse(missing & (parent_ids > 0), "has parent {parent:.15g}, which is not in the file")
+    parents[missing] = -1
+    ancestors = parents
+    for _ in range(len(ids).bit_length()):
+        ancestors = np.where(ancestors < 0, -1, ancestors[ancestors])
+    refuse(np.isin(np.arange(len(ids)), ancestors), "is its own ancestor: parents form a cycle")
+
+    soma = values[:, 1] == SOMA
+    refuse(radii < 0, "has a negative radius, {radius:g}")
+    # A tip may taper to nothing, and the points of a soma's outline need no radius.
+    inner = np.isin(np.arange(len(ids)), parents) & (parents >= 0)
+    refuse((radii == 0) & inner & ~soma, "has radius 0, so the cell has no inside there")
+    tracing = Tracing(values[:, 2:5], radii, parents, soma)
+    _check_units(path, tracing)
+    if missing.sum() > 1:
+        log.warning(
+            "%s: has %d roots; trees are joined only where they touch.", path, missing.sum()
+        )
+    return tracing
+
+
+def _has_tree(values: np.ndarray) -> bool:
+    return values.shape[1] >= 7 and not (values[:, [0, 1, 6]] % 1).any() and values[:, 6].min() <= 0
+
+
+def _check_units(path: Path | str, tracing: Tracing) -> None:
+    radii = to_tubes(tracing).radii_um.max(axis=1)
+    if not radii.size:
+        raise InputError(f"{path}: every radius is 0, so the cell has no inside.")
+    typical, size = np.median(radii), np.ptp(tracing.points_um, axis=0).max()
+    if not RADIUS_RANGE_UM[0] <= typical <= RADIUS_RANGE_UM[1] or size > MAX_SIZE_UM:
+        raise InputError(
+            f"{path}: read in µm, as SWC is, it is {size:.3g} µm across with a typical radius "
+            f"of {typical:.3g} µm. If its units are nm, mm or voxels, convert it to µm."
+        )
+
+
+def swc_surface(tracing: Tracing) -> Surface:
+    """The union of the soma and the tapered segments, with no inner walls."""
+    return tube_surface(to_tubes(tracing))
+
+
+def to_tubes(tracing: Tracing) -> Tubes:
+    """One tube from each point to its parent; a root is a sphere."""
+    points, radii, soma = tracing.points_um.copy(), tracing.radii_um.copy(), tracing.soma
+    rows = np.arange(len(radii))
+    parents = np.where(tracing.parents < 0, rows, tracing.parents)
+    linked = soma & soma[parents]
+    body = components(len(rows), rows[linked], parents[linked]) if linked.any() else rows
+    for label in np.flatnonzero(np.bincount(body) > 2):
+        members = np.flatnonzero(body == label)
+        if sphere := _soma_sphere(points[members], radii[members]):
+            points[members], radii[members] = sphere
+    ends = np.column_stack([rows, parents])
+    # A neurite leaves the soma at its own radius, and does not taper down from the soma's.
+    sized = np.where(soma[ends] & ~soma[ends[:, ::-1]], ends[:, ::-1], ends)
+    ends, sized = (np.concatenate([a, np.column_stack([rows, rows])[soma]]) for a in (ends, sized))
+    solid = radii[sized].max(axis=1) > 0
+    return Tubes(points[ends[solid]], radii[sized[solid]])
+
+
+def _soma_sphere(points: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The sphere that a soma's points stand for, unless they are a chain of solid segments."""
+    centre = points.mean(axis=0)
+    distances = np.linalg.norm(points - centre, axis=1)
+    radius = float(radii.max())
+    # NeuroMorpho's three points: the centre, and one a radius away on either side.
+    if len(points) == 3 and np.allclose(
+        np.sort(distances), [0, radius, radius], atol=0.05 * radius
+    ):
+        return centre, radius
+    spread = np.linalg.svd(points - centre, compute_uv=False)
+    ring = spread[1] > 0.2 * spread[0] and distances.std() < 0.45 * distances.mean()
+    if ring and np.median(radii) < 0.5 * distances.mean():
+        return centre, float(distances.mean())
+    return None
