@@ -1,0 +1,236 @@
+"""A dictionary as the .mat that microstructure_fingerprinting loads.
+
+A fit draws the same things from a dictionary: one protocol, some substrates, and free water.
+"""
+
+import logging
+from collections.abc import Sequence
+from os import PathLike, getpid
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from numpy.typing import NDArray
+
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.models import nearest
+from spinprint.protocols.directions import B0_S_MM2
+from spinprint.protocols.protocol import GAMMA_RAD_S_T, Floats
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+# Cerebrospinal fluid at body temperature and 3 T.
+WATER_DIFFUSIVITY_UM2_MS = 3.0
+WATER_T2_MS = 2000.0
+# The file's T2 where nothing relaxes: finite, for readers that insist.
+NO_RELAXATION_S = 1e6
+# Scanners jitter by less, in b within a shell and in timings.
+SHELL_WIDTH = 0.04
+TIMING_WIDTH = 0.01
+# Version 5 counts an array's bytes in 32 bits, and MATLAB reads them as signed.
+MAX_VALUES = 2**31 // 8 - 1000
+# Longer endings first.
+SI_UNITS = {
+    "_um2_ms": ("_m2_s", 1e-9),
+    "_um_ms": ("_m_s", 1e-3),
+    "_um": ("_m", 1e-6),
+    "_ms": ("_s", 1e-3),
+    "_deg": ("_rad", np.pi / 180),
+}
+
+log = logging.getLogger("spinprint")
+
+
+def choose_protocol(d: Any, name: str | None) -> str:
+    known = list(d.protocols)
+    if name is None and len(known) > 1:
+        raise InputError(f"{d.path} has several protocols; name one of {', '.join(known)}")
+    if name is not None and name not in known:
+        raise InputError(f"{d.path} has no protocol '{name}'; {nearest(name, known)}")
+    return known[0] if name is None else name
+
+
+def choose_entries(d: Any, substrate: str | Sequence[str] | None) -> NDArray[np.int64]:
+    """The rows of the named substrates, or all rows."""
+    known = list(d.index["substrate"].unique())
+    names = [substrate] if isinstance(substrate, str) else list(substrate or known)
+    for name in names:
+        if name not in known:
+            raise InputError(f"{d.path} has no substrate '{name}'; {nearest(name, known)}")
+    return np.flatnonzero(d.index["substrate"].isin(names))
+
+
+def water_t2_ms(index: "DataFrame") -> float:
+    """Free water relaxes if the entries do. Otherwise it does not, so that weights compare."""
+    return WATER_T2_MS if index.filter(regex="^t2_").notna().to_numpy().any() else np.inf
+
+
+class Profiles:
+    """One timing's stored profiles, which give each compartment's signal at any b and angle."""
+
+    def __init__(
+        self, turning: "Dataset", entries: NDArray[np.int64], index: "DataFrame", timing: int
+    ) -> None:
+        """`index` describes `entries`."""
+        nodes = turning["node_b_s_mm2"].values[timing].astype(float)
+        self._isotropic = (index["symmetry"] == "isotropic").to_numpy()
+        self._last_s_mm2, self.degree = nodes[-1], len(nodes) - 1
+        to_series = np.linalg.pinv(self._chebyshev(nodes))
+        self._across, self._along = (
+            np.nan_to_num(turning[name][:, :, timing].values[entries].astype(float)) @ to_series
+            for name in ("across", "along")
+        )
+
+    def _chebyshev(self, b_s_mm2: Floats) -> Floats:
+        return chebvander(2 * b_s_mm2 / (self._last_s_mm2 or 1) - 1, self.degree).T
+
+    def _read(self, series: Floats, b_s_mm2: Floats) -> Floats:
+        return np.tensordot(series, self._chebyshev(b_s_mm2), 1)
+
+    def at(self, b_s_mm2: Floats, square: Floats) -> Floats:
+        """entry × compartment × point, for points with a b and a squared cosine with the axis."""
+        values = self._read(self._across, b_s_mm2 * (1 - square))
+        values *= self._read(self._along, b_s_mm2 * square)
+        values[self._isotropic] = self._read(self._across[self._isotropic], b_s_mm2)
+        return values
+
+
+def export(
+    d: Any,
+    out_path: str | PathLike[str],
+    protocol: str | None = None,
+    substrate: str | Sequence[str] | None = None,
+) -> None:
+    """Write one protocol's signals and the entries' parameters: MATLAB version 5, SI units."""
+    from scipy.io import savemat
+
+    name = choose_protocol(d, protocol)
+    entries = _symmetric(d.index, choose_entries(d, substrate))
+    index, stored, turning = d.index.iloc[entries], d[name], d.turning(name)
+    b_s_mm2 = stored["b_s_mm2"].values.astype(float)
+    if len(entries) * len(b_s_mm2) > MAX_VALUES:
+        raise InputError(f"{d.path}: its signals are past the 2 GiB that a version 5 .mat holds")
+    shells_s_mm2 = _shells(b_s_mm2)
+    scheme = _scheme(stored, shells_s_mm2, f"protocol '{name}'")
+    if turning is None:
+        raise InputError(f"protocol '{name}': the format holds gradients along one axis only")
+
+    signal = stored["signal"].values[entries].astype(float)
+    signal += _shift(turning, index, entries, stored, shells_s_mm2)
+    if (b0 := shells_s_mm2 == 0).any():
+        signal[:, b0] = signal[:, [np.where(b0, b_s_mm2, np.inf).argmin()]]
+    else:
+        log.warning("protocol '%s' has no b0, so the file cannot fit a scan that has one", name)
+
+    properties = _properties(index, d.varied) | {"entry": entries.astype(float)}
+    contents = properties | {
+        "dictionary": signal.T,
+        "sch_mat": scheme,
+        "orientation": np.array([0.0, 0.0, 1.0]),
+        "num_atom": np.int32(len(entries)),
+        "num_ear": np.int32(0),
+        "fasc_propnames": np.array(list(properties), dtype=object),
+        "T2_csf": min(water_t2_ms(index) * 1e-3, NO_RELAXATION_S),
+        "DIFF_csf": WATER_DIFFUSIVITY_UM2_MS * 1e-9,
+    }
+    out = Path(out_path)
+    if out.is_dir():
+        raise InputError(f"{out}: is a folder; name the .mat file to write")
+    partial = out.with_name(f".{out.name}.{getpid()}")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            savemat(file, contents, format="5")
+        partial.replace(out)
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written: {error.strerror}") from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def _symmetric(index: "DataFrame", entries: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The file's readers turn every entry as if it had an axis, so the others are left out."""
+    skew = (index["symmetry"] == "none").to_numpy()[entries]
+    names = ", ".join(f"'{name}'" for name in index["substrate"].iloc[entries[skew]].unique())
+    cause = f"substrate {names} has no axis of symmetry, which the format needs"
+    if skew.all():
+        raise InputError(cause)
+    if skew.any():
+        log.warning("%s; it is left out", cause)
+    return entries[~skew]
+
+
+def _shells(b_s_mm2: Floats) -> Floats:
+    """Each measurement's shell: the median of the b-values near it, or 0 for a "b0"."""
+    shells = np.zeros_like(b_s_mm2)
+    left = b_s_mm2 > min(B0_S_MM2, b_s_mm2.max() / 20)
+    while left.any():
+        members = left & (b_s_mm2 <= b_s_mm2[left].min() * (1 + SHELL_WIDTH))
+        shells[members] = np.median(b_s_mm2[members])
+        left &= ~members
+    return shells
+
+
+def _scheme(stored: "Dataset", shells_s_mm2: Floats, where: str) -> Floats:
+    """Rows of gx gy gz G Δ δ TE, with one timing in all of them."""
+    weighted = shells_s_mm2 > 0
+    if not weighted.any():
+        raise InputError(f"{where}: has no diffusion-weighted measurement to export")
+    keys = {"big_delta_ms": "Δ", "small_delta_ms": "δ", "transverse_ms": "echo times"}
+    timings_s = np.column_stack([stored[key].values[weighted] for key in keys]) * 1e-3
+    if not (timings_s > 0).all():
+        raise InputError(f"{where}: the format holds pulsed gradients with δ above 0 only")
+    echoes_s = stored["echo_time_ms"].values * 1e-3
+    columns = (*timings_s.T[:2], np.append(timings_s[:, 2], echoes_s[echoes_s > 0]))
+    for label, values in zip(keys.values(), columns, strict=True):
+        if np.ptp(values) > TIMING_WIDTH * values.max():
+            raise InputError(
+                f"{where}: has {label} from {values.min() * 1e3:g} to {values.max() * 1e3:g} ms, "
+                "but the format holds one timing"
+            )
+    big, small, echo = np.median(timings_s, axis=0)
+    per_square_s_mm2 = (GAMMA_RAD_S_T * small) ** 2 * (big - small / 3) * 1e-6
+    own_s_mm2 = per_square_s_mm2 * stored["gradient_t_m"].values[weighted] ** 2
+    same_b = np.allclose(own_s_mm2, stored["b_s_mm2"].values[weighted], rtol=SHELL_WIDTH)
+    if not same_b or echo < (big + small) * (1 - TIMING_WIDTH):
+        raise InputError(f"{where}: the format holds the spin echo with two square pulses only")
+    scheme = np.zeros((len(weighted), 7))
+    scheme[weighted, :3] = stored["direction"].values[weighted]
+    scheme[weighted, :3] /= np.linalg.norm(scheme[weighted, :3], axis=1, keepdims=True)
+    scheme[:, 3] = np.sqrt(shells_s_mm2 / per_square_s_mm2)
+    scheme[:, 4:] = big, small, max(echo, big + small)
+    return scheme
+
+
+def _shift(
+    turning: "Dataset",
+    index: "DataFrame",
+    entries: NDArray[np.int64],
+    stored: "Dataset",
+    shells_s_mm2: Floats,
+) -> Floats:
+    """What each signal gains when its b is moved onto its shell's."""
+    b_s_mm2, timing = stored["b_s_mm2"].values, turning["timing"].values
+    moved = ~np.isclose(b_s_mm2, shells_s_mm2, rtol=1e-7, atol=0)
+    shift = np.zeros((len(entries), len(b_s_mm2)))
+    for each in np.unique(timing[moved]):
+        rows = np.flatnonzero(moved & (timing == each))
+        square = stored["direction"].values[rows, 2] ** 2
+        amplitude = turning["amplitude"].values[entries][:, :, turning["echo"].values[rows]]
+        profiles = Profiles(turning, entries, index, each)
+        gain = profiles.at(shells_s_mm2[rows], square) - profiles.at(b_s_mm2[rows], square)
+        shift[:, rows] = np.sum(amplitude * gain, axis=1)
+    return shift
+
+
+def _properties(index: "DataFrame", varied: Sequence[str]) -> dict[str, Floats]:
+    properties = {}
+    for key in (*varied, "intra_fraction"):
+        unit = next((unit for unit in SI_UNITS if key.endswith(unit)), "")
+        ending, factor = SI_UNITS.get(unit, ("", 1.0))
+        properties[key.removesuffix(unit) + ending] = index[key].to_numpy(float) * factor
+    return properties

@@ -1,0 +1,5 @@
+// The search on 16-byte vectors, which every x86-64 and ARM64 processor has.
+#define SEARCH_BYTES 16
+#include "search.hpp"
+
+void spinprint::search_baseline(const Model& model, const Voxels& voxels) { search(model, voxels); }

@@ -1,0 +1,75 @@
+// The Python binding: checks shapes, picks the instruction set and releases the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include "problem.hpp"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+using namespace spinprint;
+
+namespace {
+
+template <class T, nb::ssize_t... SHAPE>
+using Array = nb::ndarray<T, nb::shape<SHAPE...>, nb::c_contig, nb::device::cpu>;
+
+void require(bool condition, const char* message) {
+  if (!condition) throw nb::value_error(message);
+}
+
+void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> terms,
+            Array<const int64_t, -1> shell, Array<const double, -1, 3> gradient,
+            Array<const double, -1, -1> coordinates, Array<const double, -1> water,
+            Array<const double, -1, -1> values, Array<const double, -1, -1> signal,
+            Array<const double, -1, 2, 3> direction, Array<const double, -1> sigma,
+            Array<int64_t, -1, 2> entry, Array<double, -1, 3> weight, Array<double, -1> rss,
+            Array<double, -1, 2, -1, 2> moments, [[maybe_unused]] bool baseline) {
+  const size_t n = shell.shape(0), count = signal.shape(0);
+  const Model model{Index(n),
+                    Index(values.shape(1)),
+                    Index(coordinates.shape(1)),
+                    Index(table.shape(2)),
+                    Index(table.shape(1)),
+                    Index(values.shape(0)),
+                    table.data(),
+                    terms.data(),
+                    shell.data(),
+                    gradient.data(),
+                    coordinates.data(),
+                    water.data(),
+                    values.data()};
+  require(gradient.shape(0) == n && water.shape(0) == n && signal.shape(1) == n,
+          "measurements differ");
+  require(direction.shape(0) == count && sigma.shape(0) == count && entry.shape(0) == count &&
+              weight.shape(0) == count && rss.shape(0) == count && moments.shape(0) == count,
+          "voxels differ");
+  require(coordinates.shape(0) == table.shape(2) && terms.shape(0) == table.shape(0) &&
+              moments.shape(2) == values.shape(0),
+          "ranks, shells or parameters differ");
+  require(model.rank > 0 && model.max_terms > 0 && model.entries > 0, "the model is empty");
+  require(model.rank % RANK_MULTIPLE == 0 && model.stride % ENTRY_MULTIPLE == 0 &&
+              model.stride >= model.entries,
+          "the coordinates are not padded");
+  for (size_t m = 0; m < n; ++m)
+    require(size_t(shell(m)) < terms.shape(0) && size_t(terms(shell(m))) <= table.shape(1),
+            "a shell lies outside the table");
+
+  const Voxels voxels{Index(count), signal.data(), direction.data(), sigma.data(),
+                      entry.data(), weight.data(), rss.data(),       moments.data()};
+  nb::gil_scoped_release released;
+#if defined(__x86_64__)
+  if (!baseline && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    return search_avx2(model, voxels);
+#endif
+  search_baseline(model, voxels);
+}
+
+}  // namespace
+
+NB_MODULE(_search, module) {
+  module.attr("RANK_MULTIPLE") = RANK_MULTIPLE;
+  module.attr("ENTRY_MULTIPLE") = ENTRY_MULTIPLE;
+  module.def("search", &search, "table"_a, "terms"_a, "shell"_a, "gradient"_a, "coordinates"_a,
+             "water"_a, "values"_a, "signal"_a, "direction"_a, "sigma"_a, "entry"_a.noconvert(),
+             "weight"_a.noconvert(), "rss"_a.noconvert(), "moments"_a.noconvert(), "baseline"_a);
+}

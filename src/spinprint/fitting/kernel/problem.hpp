@@ -1,0 +1,51 @@
+// What the search reads and writes. Arrays are in C order and belong to the caller.
+#pragma once
+
+// Every standard header of the kernel is read here, before an instruction set is switched on.
+// Otherwise the linker could hand a library function that was built for AVX2 to the baseline.
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <numeric>
+#include <vector>
+
+namespace spinprint {
+
+using Index = std::ptrdiff_t;
+
+constexpr Index RANK_MULTIPLE = 4;    // a whole vector of doubles
+constexpr Index ENTRY_MULTIPLE = 32;  // four vectors of floats
+
+// Entry i, at cosine c with measurement m, has the signal
+// Σ_k Σ_r T_k(2c² − 1) · table[shell[m], k, r] · coordinates[r, i], T_k being Chebyshev's.
+struct Model {
+  Index measurements, entries, stride, rank, max_terms, parameters;
+  const double* table;        // shell × max_terms × rank
+  const int64_t* terms;       // shell: how many of its terms are not zero
+  const int64_t* shell;       // measurement
+  const double* gradient;     // measurement × 3, unit vectors
+  const double* coordinates;  // rank × stride, zero past the last entry
+  const double* water;        // measurement: of length 1, or zero to fit without free water
+  const double* values;       // parameter × entry, NaN where an entry has none
+};
+
+// Results are written only for the voxels and fascicles that are fitted.
+struct Voxels {
+  Index count;
+  const double* signal;     // voxel × measurement, of length 1
+  const double* direction;  // voxel × 2 × 3: unit vectors, zero where absent
+  const double* sigma;      // voxel: the noise level, NaN where it is unknown
+  int64_t* entry;           // voxel × 2
+  double* weight;           // voxel × 3: both fascicles, then free water
+  double* rss;              // voxel: the residual sum of squares
+  double* moments;          // voxel × 2 × parameter × 2: posterior mean and spread
+};
+
+void search_baseline(const Model& model, const Voxels& voxels);
+void search_avx2(const Model& model, const Voxels& voxels);
+
+}  // namespace spinprint

@@ -1,0 +1,131 @@
+"""A fit's maps: filled run by run in a scratch folder, and moved into place once all are whole."""
+
+import gzip
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinprint.fitting.images import Image
+from spinprint.fitting.peaks import to_gradient_axes
+from spinprint.fitting.search import Columns
+from spinprint.inputs.errors import InputError
+
+RECORD = "fit.json"
+SUFFIX = ".nii.gz"
+
+
+@contextmanager
+def scratch_folder(out: Path) -> Iterator[Path]:
+    """A folder inside `out`, so on the same disk. What a killed run left in it is removed."""
+    scratch, was_there = out / ".partial", out.exists()
+    shutil.rmtree(scratch, ignore_errors=True)
+    try:
+        scratch.mkdir(parents=True)
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written as a folder: {error.strerror}") from None
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if not was_there and not any(out.iterdir()):
+            out.rmdir()
+
+
+def _stamp(name: str) -> bytes:
+    """Marks a map as ours. It holds the name, since tools copy headers into what they derive."""
+    return f"spinprint fit: {name}".encode()[:79]
+
+
+class Maps:
+    def __init__(self, scan: Image, scratch: Path) -> None:
+        self._scan, self._scratch = scan, scratch
+        self._to_scanner = to_gradient_axes("scanner", scan.affine)
+        self._volumes: dict[str, int] = {}
+
+    def write(self, run: slice, inside: NDArray[np.bool_], columns: Columns) -> None:
+        """Store the results for the voxels of `run` that are `inside` the mask."""
+        for name, values in self._named(columns):
+            self._volumes[name] = values.shape[1]
+            entry = name.startswith("entry_")
+            full: np.ndarray = np.full((values.shape[1], len(inside)), -entry, self._type(name))
+            with np.errstate(over="ignore"):
+                full[:, inside] = values.T
+            with (self._scratch / name).open("r+b" if run.start else "wb") as file:
+                for volume, row in enumerate(full):
+                    file.seek((volume * self._scan.voxels + run.start) * row.itemsize)
+                    file.write(row.tobytes())
+
+    def _named(self, columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
+        """Each map's name and its values, voxel × volume."""
+        for name, values in columns.items():
+            if name == "direction":
+                # As MRtrix's: in the scanner's frame, as long as their weights, NaN where absent.
+                weight = columns["weight"][:, :, None]
+                peaks = np.where(weight > 0, weight * (values @ self._to_scanner), np.nan)
+                padded = np.pad(
+                    peaks, [(0, 0), (0, 2 - peaks.shape[1]), (0, 0)], constant_values=np.nan
+                )
+                yield "peaks", padded.reshape(-1, 6)
+            elif values.ndim == 1:
+                yield name, values[:, None]
+            else:
+                for k in range(values.shape[1]):
+                    yield f"{name}_{k}", values[:, k, None]
+
+    @staticmethod
+    def _type(name: str) -> type:
+        return np.int32 if name.startswith("entry_") else np.float32
+
+    def names(self) -> list[str]:
+        return [name + SUFFIX for name in self._volumes]
+
+    def publish(self, out: Path, record: Mapping[str, Any]) -> None:
+        """Replace the last fit in `out`. The record comes last, so it vouches for the maps."""
+        for name in self._volumes:
+            self._compress(name)
+        (self._scratch / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+        (out / RECORD).unlink(missing_ok=True)
+        for path in list(out.glob(f"*{SUFFIX}")):
+            if _is_map(path):
+                path.unlink()
+        for name in (*self.names(), RECORD):
+            (self._scratch / name).replace(out / name)
+
+    def _compress(self, name: str) -> None:
+        scan, volumes = self._scan, self._volumes[name]
+        header = _blank_header(scan)
+        header.set_data_dtype(self._type(name))
+        header.set_data_shape(scan.grid + ((volumes,) if volumes > 1 else ()))
+        header["pixdim"][:4] = scan.header["pixdim"][:4]
+        header["descrip"] = _stamp(name)
+        raw = self._scratch / name
+        # Without a time in it, the same fit gives the same bytes.
+        with gzip.GzipFile(f"{raw}{SUFFIX}", "wb", 1, mtime=0) as file, raw.open("rb") as values:
+            header.write_to(file)
+            shutil.copyfileobj(values, file)
+        raw.unlink()
+
+
+def _blank_header(scan: Image) -> Any:
+    """A header that places voxels as the scan's does, and keeps nothing else of it."""
+    import nibabel
+
+    second = isinstance(scan.header, nibabel.Nifti2Header)
+    header = nibabel.Nifti2Header() if second else nibabel.Nifti1Header()
+    for key in header:
+        if key.startswith(("qform", "sform", "quatern", "qoffset", "srow", "xyzt")):
+            header[key] = scan.header[key]
+    return header
+
+
+def _is_map(path: Path) -> bool:
+    try:
+        return Image(path).header["descrip"].item() == _stamp(path.name.removesuffix(SUFFIX))
+    except InputError:
+        return False

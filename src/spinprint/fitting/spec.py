@@ -1,0 +1,93 @@
+"""The keys of a config's `fit:` section."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from spinprint.inputs.models import Strict
+
+PeaksFrame = Literal["auto", "fsl", "scanner", "voxel"]
+Text = Annotated[str, Field(min_length=1)]
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class Subject(Strict):
+    """One scan and the files that go with it."""
+
+    dwi: Text = Field(description="The scan, a 4-D NIfTI image.")
+    mask: Text | None = Field(None, description="Voxels above zero are fitted; all if absent.")
+    peaks: list[Text] = Field([], description="Peak images; directions are estimated if absent.")
+    bval: Text | None = Field(None, description="The scan's own FSL b-values.")
+    bvec: Text | None = Field(None, description="The scan's own FSL directions.")
+    sigma: Annotated[float, Field(gt=0)] | Text | None = Field(
+        None, description="The scan's noise level, or an image of it."
+    )
+
+    _one_image = field_validator("peaks", mode="before")(_listed)
+
+    @field_validator("sigma", mode="before")
+    @classmethod
+    def _number_or_path(cls, value: Any) -> Any:
+        try:
+            number = float(value)  # YAML reads 1e2 as text
+        except (TypeError, ValueError):
+            return value
+        if not 0 < number < float("inf"):
+            raise ValueError(f"should be above 0 and finite, not {value}")
+        return number
+
+    @model_validator(mode="after")
+    def _whole_table(self) -> Self:
+        if (self.bval is None) != (self.bvec is None):
+            raise ValueError("bval and bvec go together: give both or neither")
+        return self
+
+    def files(self) -> list[str]:
+        """Every file that the fit reads, beside the dictionary."""
+        given = (self.dwi, self.mask, *self.peaks, self.bval, self.bvec, self.sigma)
+        return [path for path in given if isinstance(path, str)]
+
+
+class FitSpec(Strict):
+    """Scans to fit with the dictionary once it is built."""
+
+    subjects: dict[str, Subject] = Field(min_length=1, description="The scans, by name.")
+    protocol: Text | None = Field(None, description="Needed if the dictionary has several.")
+    substrate: Annotated[list[Text], Field(min_length=1)] | None = Field(
+        None, description="The substrates whose entries are tried; all if absent."
+    )
+    csf: bool = Field(False, description="Add free water to every voxel's model.")
+    sigma: float | None = Field(
+        None, gt=0, description="The noise level of subjects without one; estimated if absent."
+    )
+    peaks_frame: PeaksFrame = Field("auto", description="The axes of the peak images' vectors.")
+
+    _one_substrate = field_validator("substrate", mode="before")(_listed)
+
+    @field_validator("subjects", mode="before")
+    @classmethod
+    def _folder_names(cls, subjects: Any) -> Any:
+        if not isinstance(subjects, dict):
+            return subjects
+        for name in subjects:
+            # YAML reads 010 as 8, so a number may no longer be the name that was typed.
+            if not isinstance(name, str):
+                raise ValueError(f"the name {name} was not read as text; put it in quotes")
+            if not re.fullmatch(r"\w[\w.+-]{0,99}", name):
+                raise ValueError(
+                    f"{name!r} cannot name a folder; use up to 100 letters, digits and _ . + -"
+                )
+        return subjects
+
+    def files(self, subject: str) -> list[str]:
+        """The input files of the subject with this name."""
+        return self.subjects[subject].files()
+
+    def arguments(self, subject: str) -> dict[str, Any]:
+        """The keywords of `fit_scan` for a subject: all but the dictionary, `out` and `threads`."""
+        own = self.subjects[subject].model_dump(exclude_none=True)
+        return self.model_dump(exclude={"subjects"}) | own
