@@ -104,7 +104,7 @@ def test_peaks_follow_their_tools_axes(layout, affine, tmp_path):
 
 def test_scaled_integers_with_estimated_directions(tmp_path):
     dwi = save(tmp_path / "dwi.nii.gz", SIGNALS, dtype="i2")
-    assert fit_scan(D, dwi, tmp_path / "maps", csf=True)["r2"] > 0.999
+    assert fit_scan(D, dwi, tmp_path / "maps", csf=True)["explained"] > 0.999
     np.testing.assert_allclose(load(tmp_path / "maps", "m0"), 1000, rtol=0.01)
 
 

@@ -34,6 +34,9 @@ def check_optimum(d, signals, peaks, csf, **options):
     best = [d.residuals(s, p, csf).min() for s, p in zip(signals, peaks, strict=True)]
     np.testing.assert_allclose(np.sum((signals - rebuilt) ** 2, axis=1), best, rtol=1e-4)
     np.testing.assert_allclose(result.rmse**2 * signals.shape[1], best, rtol=1e-4)
+    for r2, signal, fitted in zip(result.r2.values, signals, rebuilt, strict=True):
+        if fitted.any():
+            assert r2 == pytest.approx(np.corrcoef(signal, fitted)[0, 1] ** 2, abs=1e-5)
 
 
 @pytest.mark.parametrize("csf", [False, True])

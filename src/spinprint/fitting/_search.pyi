@@ -17,8 +17,8 @@ def search(
     sigma: NDArray[np.float64],
     entry: NDArray[np.int64],
     weight: NDArray[np.float64],
-    rss: NDArray[np.float64],
+    residual: NDArray[np.float64],
     moments: NDArray[np.float64],
     baseline: bool,
 ) -> None:
-    """Fills entry, weight, rss and moments. kernel/problem.hpp describes every array."""
+    """Fills entry, weight, residual and moments. kernel/problem.hpp describes every array."""

@@ -16,7 +16,9 @@ from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import Floats
 
 RELATIVE_PEAK = 0.1
-SEPARATION_DEG = 20.0
+SEPARATION_DEG = 25.0
+# One bundle's dispersion passes for two fascicles up to about this far apart.
+SPLIT_DEG = 35.0
 # A fascicle is two angles, a weight, and about two parameters that a signal can tell.
 FASCICLE_FREEDOM = 5
 # Basis functions that stand for a fascicle while it is moved.
@@ -78,9 +80,10 @@ class Estimator:
             rss[0] = 1 - np.maximum(signals @ self._water, 0) ** 2
         strongest = self._sphere.vertices[density.argmax(axis=1), None]
         candidates[1, :, :1], rss[1] = self._refine(signals, strongest)
-        candidates[2], rss[2] = self._refine(signals, np.array([self._pair(d) for d in density]))
+        pairs, least_deg = zip(*map(self._pair, density), strict=True)
+        candidates[2], rss[2] = self._refine(signals, np.array(pairs))
         cosine = np.sum(candidates[2, :, 0] * candidates[2, :, 1], axis=1)
-        rss[2, np.abs(cosine) > np.cos(np.radians(SEPARATION_DEG))] = np.inf
+        rss[2, np.abs(cosine) > np.cos(np.radians(least_deg))] = np.inf
         # No real scan is matched more closely than this, and the few functions do no better.
         criterion = measurements * np.log(np.maximum(rss, 1e-6))
         criterion += np.arange(3)[:, None] * FASCICLE_FREEDOM * np.log(measurements)
@@ -92,8 +95,8 @@ class Estimator:
         )
         return self._on_sphere @ series
 
-    def _pair(self, density: Floats) -> Floats:
-        """The two highest peaks, or else the only one split along its wider side."""
+    def _pair(self, density: Floats) -> tuple[Floats, float]:
+        """The two highest peaks, or the only one split, and how far apart they must end up."""
         found = self._peak_directions(
             density,
             self._sphere,
@@ -101,12 +104,12 @@ class Estimator:
             min_separation_angle=SEPARATION_DEG,
         )[0][:2]
         if len(found) == 2:
-            return found
+            return found, SEPARATION_DEG
         vertices = self._sphere.vertices
         weight = np.maximum(density - RELATIVE_PEAK * density.max(), 0)
         _, side, middle = np.linalg.eigh((vertices.T * weight) @ vertices)[1].T
-        half = np.radians(SEPARATION_DEG)
-        return np.cos(half) * middle + np.sin(half) * np.array([side, -side])
+        half = np.radians(SPLIT_DEG) / 2
+        return np.cos(half) * middle + np.sin(half) * np.array([side, -side]), SPLIT_DEG
 
     def _refine(self, signals: Floats, start: Floats) -> tuple[Floats, Floats]:
         """Gauss–Newton steps on the directions, with each fascicle's shape fitted beside them."""

@@ -176,7 +176,7 @@ def _fit_runs(scan: Scan, fitter: Fitter, maps: Maps) -> dict[str, Any]:
             columns = fitter(signals, peaks, sigma, advance)
             maps.write(run, inside, columns)
             fitted += int(np.isfinite(columns["rmse"]).sum())
-            modelled = columns["weight"].any(axis=1) & np.isfinite(columns["r2"])
+            modelled = columns["weight"].any(axis=1)
             residual += np.sum(columns["rmse"][modelled] ** 2)
             variance += np.sum(signals[modelled].var(axis=1))
 
@@ -184,14 +184,15 @@ def _fit_runs(scan: Scan, fitter: Fitter, maps: Maps) -> dict[str, Any]:
         log.warning(
             "%d voxels hold NaN, infinity or nothing above zero, and were left out", total - fitted
         )
-    r2 = float(1 - residual / variance) if 0 < variance < np.inf else None
-    if r2 is not None and r2 < POOR_FIT:
+    explained = float(1 - residual / variance) if 0 < variance < np.inf else None
+    if explained is not None and explained < POOR_FIT:
         log.warning(
-            "%s: R² is only %.2f; check the order of the volumes, the peaks' frame and the mask",
+            "%s: the fit explains only %.0f%% of the variance; "
+            "check the order of the volumes, the peaks' frame and the mask",
             scan.dwi.path,
-            r2,
+            100 * explained,
         )
-    return {"voxels": total, "fitted": fitted, "r2": r2, "maps": maps.names()}
+    return {"voxels": total, "fitted": fitted, "explained": explained, "maps": maps.names()}
 
 
 @contextmanager

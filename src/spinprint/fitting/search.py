@@ -16,6 +16,16 @@ def _padded(array: Floats, *multiples: int) -> Floats:
     return np.ascontiguousarray(np.pad(array, widths))
 
 
+def _squared_correlation(unit: Floats, rss: Floats, residual_sum: Floats) -> Floats:
+    """Between signals of length 1 and their fits; 0 where either is flat."""
+    count, own = unit.shape[1], unit.sum(axis=1)
+    fitted = own - residual_sum
+    # A least-squares fit f is orthogonal to its residual, so f·f = f·y = 1 − rss.
+    variances = np.array([1 - own**2 / count, 1 - rss - fitted**2 / count])
+    covariance = 1 - rss - own * fitted / count
+    return np.minimum(1, covariance**2 / np.where(variances > 1e-12, variances, np.inf).prod(0))
+
+
 class Search:
     """Callable from several threads at once."""
 
@@ -48,12 +58,20 @@ class Search:
         length = np.hypot.reduce(signals, axis=1)
         unit = signals / length[:, None]
         entry = np.full((count, 2), -1, dtype=np.int64)
-        weight, rss = np.zeros((count, 3)), np.empty(count)
+        weight, residual = np.zeros((count, 3)), np.empty((count, 2))
         moments = np.full((count, 2, len(self.model.parameters), 2), np.nan)
         # Past this, noise leaves the prior as it was, and its square might overflow.
         relative = np.minimum(sigma, 1e6 * length) / length
         self._native(
-            *self._arrays, unit, directions, relative, entry, weight, rss, moments, self._baseline
+            *self._arrays,
+            unit,
+            directions,
+            relative,
+            entry,
+            weight,
+            residual,
+            moments,
+            self._baseline,
         )
 
         weight[:, 2] /= self._water_length
@@ -61,7 +79,7 @@ class Search:
         fraction = weight / np.where(total > 0, total, 1)[:, None]
         found = entry >= 0
         freedom = measurements - directions.any(axis=2).sum(axis=1) - self.model.water.any()
-        spread = unit.var(axis=1) * measurements
+        rss = residual[:, 0]
         columns = {
             "entry": np.where(found, self.model.entries[entry], -1),
             "weight": fraction[:, :2],
@@ -76,6 +94,6 @@ class Search:
             "csf_weight": fraction[:, 2],
             "m0": length * total,
             "rmse": length * np.sqrt(rss / measurements),
-            "r2": 1 - rss / np.where(spread > 1e-20, spread, np.nan),
+            "r2": _squared_correlation(unit, *residual.T),
             "sigma": np.where(np.isnan(sigma), estimated, sigma),
         }

@@ -22,7 +22,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
             Array<const double, -1, -1> coordinates, Array<const double, -1> water,
             Array<const double, -1, -1> values, Array<const double, -1, -1> signal,
             Array<const double, -1, 2, 3> direction, Array<const double, -1> sigma,
-            Array<int64_t, -1, 2> entry, Array<double, -1, 3> weight, Array<double, -1> rss,
+            Array<int64_t, -1, 2> entry, Array<double, -1, 3> weight, Array<double, -1, 2> residual,
             Array<double, -1, 2, -1, 2> moments, [[maybe_unused]] bool baseline) {
   const size_t n = shell.shape(0), count = signal.shape(0);
   const Model model{Index(n),
@@ -41,7 +41,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
   require(gradient.shape(0) == n && water.shape(0) == n && signal.shape(1) == n,
           "measurements differ");
   require(direction.shape(0) == count && sigma.shape(0) == count && entry.shape(0) == count &&
-              weight.shape(0) == count && rss.shape(0) == count && moments.shape(0) == count,
+              weight.shape(0) == count && residual.shape(0) == count && moments.shape(0) == count,
           "voxels differ");
   require(coordinates.shape(0) == table.shape(2) && terms.shape(0) == table.shape(0) &&
               moments.shape(2) == values.shape(0),
@@ -55,7 +55,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
             "a shell lies outside the table");
 
   const Voxels voxels{Index(count), signal.data(), direction.data(), sigma.data(),
-                      entry.data(), weight.data(), rss.data(),       moments.data()};
+                      entry.data(), weight.data(), residual.data(),  moments.data()};
   nb::gil_scoped_release released;
 #if defined(__x86_64__)
   if (!baseline && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
@@ -71,5 +71,6 @@ NB_MODULE(_search, module) {
   module.attr("ENTRY_MULTIPLE") = ENTRY_MULTIPLE;
   module.def("search", &search, "table"_a, "terms"_a, "shell"_a, "gradient"_a, "coordinates"_a,
              "water"_a, "values"_a, "signal"_a, "direction"_a, "sigma"_a, "entry"_a.noconvert(),
-             "weight"_a.noconvert(), "rss"_a.noconvert(), "moments"_a.noconvert(), "baseline"_a);
+             "weight"_a.noconvert(), "residual"_a.noconvert(), "moments"_a.noconvert(),
+             "baseline"_a);
 }

@@ -41,7 +41,7 @@ struct Voxels {
   const double* sigma;      // voxel: the noise level, NaN where it is unknown
   int64_t* entry;           // voxel × 2
   double* weight;           // voxel × 3: both fascicles, then free water
-  double* rss;              // voxel: the residual sum of squares
+  double* residual;         // voxel × 2: the residuals' sum of squares, and their sum
   double* moments;          // voxel × 2 × parameter × 2: posterior mean and spread
 };
 

@@ -8,7 +8,7 @@ namespace {
 
 struct Mixture {
   std::array<double, 3> weight{};
-  double rss = 1;
+  double rss = 0, sum = 0;  // of the residuals
 };
 
 // Non-negative least squares on three unit vectors (zero where absent), by trying every subset.
@@ -17,7 +17,7 @@ Mixture mix(const std::array<const double*, 3>& atoms, const double* y, Index n)
   double products[3][4];
   for (int a = 0; a < 3; ++a)
     for (int b = 0; b < 4; ++b) products[a][b] = dot(atoms[a], b < 3 ? atoms[b] : y, n);
-  Mixture best;
+  Mixture best{{}, 1, std::accumulate(y, y + n, 0.0)};
   for (int subset : {1, 2, 4, 3, 5, 6, 7}) {  // a larger one has to do better to be taken
     double system[3][4];
     for (int a = 0; a < 3; ++a)
@@ -28,7 +28,7 @@ Mixture mix(const std::array<const double*, 3>& atoms, const double* y, Index n)
         const double multiple = other == a ? 0 : system[other][a] / system[a][a];
         for (int b = 0; b < 4; ++b) system[other][b] -= multiple * system[a][b];
       }
-    Mixture fit{{}, 0};
+    Mixture fit;
     for (int a = 0; a < 3 && feasible; ++a)
       feasible = (fit.weight[a] = system[a][3] / system[a][a]) >= 0;
     if (!feasible) continue;
@@ -36,6 +36,7 @@ Mixture mix(const std::array<const double*, 3>& atoms, const double* y, Index n)
       double residual = y[m];
       for (int a = 0; a < 3; ++a) residual -= fit.weight[a] * atoms[a][m];
       fit.rss += residual * residual;
+      fit.sum += residual;
     }
     if (fit.rss < best.rss - ROUNDING) best = fit;
   }
@@ -83,7 +84,8 @@ void search(const Model& model, const Voxels& voxels) {
         atoms[k][m] = dot(&fascicles[k].basis[m * model.rank], unit.data(), model.rank);
     }
     const Mixture fit = mix({atoms[0].data(), atoms[1].data(), model.water}, y, n);
-    voxels.rss[v] = fit.rss;
+    voxels.residual[2 * v] = fit.rss;
+    voxels.residual[2 * v + 1] = fit.sum;
     voxels.weight[3 * v + 2] = fit.weight[2];
     for (int k : {0, 1}) {
       if (!(fit.weight[k] > 0)) continue;
