@@ -86,6 +86,7 @@ def test_forms_of_the_table(read, text):
         ("1 1 0 0 0 0 -1\n", "every radius"),
         ("1 1 0 0 0 5000 -1\n2 3 9000 0 0 800 1\n", "units"),
         ("1 1 0 0 0 0.005 -1\n", "units"),
+        ("".join(f"{n} 2 {n % 2 * 4e4} 0 0 0.1 {n - 1}\n" for n in range(1, 30)), "a.swc.*prune"),
         ("1 1 0 0 0 5\n", "6 columns"),
     ],
 )

@@ -61,6 +61,8 @@ def _hysteresis(weak: Voxels, strong: Voxels) -> Voxels:
     """Label slab by slab, and join the labels in the plane that two slabs share."""
     from scipy import ndimage
 
+    if weak.count == strong.count:
+        return strong
     nx, ny, nz = weak.shape
     step = max(1, SLAB_VOXELS // (nx * ny))
     slabs = [slice(z, z + step + 1) for z in range(0, max(nz - 1, 1), step)]

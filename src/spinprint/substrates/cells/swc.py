@@ -9,7 +9,7 @@ import numpy as np
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import read_table
 from spinprint.substrates.cells.surface import Surface, components
-from spinprint.substrates.cells.tubes import Tubes, tube_surface
+from spinprint.substrates.cells.tubes import Tubes, choose_spacing, tube_surface
 
 log = logging.getLogger("spinprint")
 
@@ -72,7 +72,7 @@ def read_swc(path: Path | str) -> Tracing:
     inner = np.isin(np.arange(len(ids)), parents) & (parents >= 0)
     refuse((radii == 0) & inner & ~soma, "has radius 0, so the cell has no inside there")
     tracing = Tracing(values[:, 2:5], radii, parents, soma)
-    _check_units(path, tracing)
+    _check_size(path, tracing)
     if missing.sum() > 1:
         log.warning(
             "%s: has %d roots; trees are joined only where they touch.", path, missing.sum()
@@ -84,8 +84,9 @@ def _has_tree(values: np.ndarray) -> bool:
     return values.shape[1] >= 7 and not (values[:, [0, 1, 6]] % 1).any() and values[:, 6].min() <= 0
 
 
-def _check_units(path: Path | str, tracing: Tracing) -> None:
-    radii = to_tubes(tracing).radii_um.max(axis=1)
+def _check_size(path: Path | str, tracing: Tracing) -> None:
+    tubes = to_tubes(tracing)
+    radii = tubes.radii_um.max(axis=1)
     if not radii.size:
         raise InputError(f"{path}: every radius is 0, so the cell has no inside.")
     typical, size = np.median(radii), np.ptp(tracing.points_um, axis=0).max()
@@ -94,6 +95,7 @@ def _check_units(path: Path | str, tracing: Tracing) -> None:
             f"{path}: read in µm, as SWC is, it is {size:.3g} µm across with a typical radius "
             f"of {typical:.3g} µm. If its units are nm, mm or voxels, convert it to µm."
         )
+    choose_spacing(tubes, str(path))
 
 
 def swc_surface(tracing: Tracing) -> Surface:

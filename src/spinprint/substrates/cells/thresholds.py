@@ -9,6 +9,7 @@ from spinprint.inputs.errors import InputError
 from spinprint.substrates.cells.images import Image
 
 SAMPLE_VOXELS = 8_000_000
+SPECK_PIXELS = 8  # smaller spots in the projection are noise
 
 
 def choose_thresholds(image: Image, path: Path | str) -> tuple[float, float]:
@@ -17,6 +18,7 @@ def choose_thresholds(image: Image, path: Path | str) -> tuple[float, float]:
     A blurred wall lies at half maximum, so an evenly bright cell keeps its size, while one with dim
     processes gets a threshold low enough to keep them attached.
     """
+    from scipy.ndimage import label
     from skimage.filters import apply_hysteresis_threshold, threshold_otsu
     from skimage.morphology import skeletonize
 
@@ -38,6 +40,9 @@ def choose_thresholds(image: Image, path: Path | str) -> tuple[float, float]:
     floor = min(high, background + max(2 * noise, 0.1 * (high - background)))
     top = np.nan_to_num(image.brightest(), nan=background)
     cell = apply_hysteresis_threshold(top, min(high, max(floor, background + 5 * noise)), high)
+    regions = label(cell)[0]
+    sizes = np.bincount(regions.ravel())
+    cell &= sizes[regions] >= min(SPECK_PIXELS, sizes[1:].max())
     # The brightness along the cell's midlines, which miss its blurred rim.
     dim = float(np.percentile(top[skeletonize(cell)], 10))
     return min(high, max(floor, (background + dim) / 2)), high

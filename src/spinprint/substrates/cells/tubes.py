@@ -42,7 +42,7 @@ class Tubes:
 
 def tube_surface(tubes: Tubes, spacing_um: float | None = None) -> Surface:
     """Contour the distance to the tubes, on a grid that suits them unless one is given."""
-    spacing_um = spacing_um or _choose_spacing(tubes)
+    spacing_um = spacing_um or choose_spacing(tubes)
     while len((surface := _surface(tubes, spacing_um)).faces) > MAX_FACES:
         spacing_um *= 1.03 * len(surface.faces) / MAX_FACES
     lengths = tubes.lengths_um
@@ -58,7 +58,8 @@ def tube_surface(tubes: Tubes, spacing_um: float | None = None) -> Surface:
     return surface
 
 
-def _choose_spacing(tubes: Tubes) -> float:
+def choose_spacing(tubes: Tubes, name: str = "The tracing") -> float:
+    """The grid for these tubes; refuses those that no useful grid can hold."""
     lengths = tubes.lengths_um
     spheres = np.unique(np.c_[tubes.ends_um[:, 0], tubes.radii_um[:, 0]][lengths == 0], axis=0)
 
@@ -79,7 +80,7 @@ def _choose_spacing(tubes: Tubes) -> float:
         spacing *= 1.02
         if spacing > 50 * thin and spacing > 2:
             raise InputError(
-                f"The tracing, {lengths.sum() / 1000:.3g} mm long, is too large for a surface of "
+                f"{name}: {lengths.sum() / 1000:.3g} mm of neurites are too much for a surface of "
                 f"{MAX_FACES:,} faces; prune it."
             )
     return spacing

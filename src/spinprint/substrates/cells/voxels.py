@@ -92,7 +92,14 @@ class Voxels:
 
 def pack_bits(inside: np.ndarray) -> np.ndarray:
     """Pack booleans along their last axis, x."""
-    return np.packbits(inside, axis=-1, bitorder="little")
+    if inside.strides[-1] == 1:
+        return np.packbits(inside, axis=-1, bitorder="little")
+    # np.packbits is slow across memory, as for an array stored with x slowest.
+    bits = inside[..., ::8].astype(np.uint8)
+    for bit in range(1, 8):
+        part = inside[..., bit::8]
+        bits[..., : part.shape[-1]] |= part * np.uint8(1 << bit)
+    return bits
 
 
 def _ones(bits: np.ndarray) -> int:
