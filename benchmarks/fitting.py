@@ -13,10 +13,12 @@ import time
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import spinprint
-from spinprint.dictionary.export import export
+from spinprint.dictionary.export import Profiles, export
 from spinprint.fitting import fit
+from spinprint.protocols.directions import spread
 
 # 782 entries and 149 measurements, with the timings of the peer's own dictionary.
 CONFIG = {
@@ -61,8 +63,6 @@ np.savez(sys.argv[2], rmse=np.sqrt(result.MSE), seconds=(seconds[2] - seconds[1]
 
 
 def build(folder):
-    from spinprint.protocols.directions import spread
-
     np.savetxt(folder / "bval", np.repeat(list(SHELLS), list(SHELLS.values()))[None])
     np.savetxt(folder / "bvec", np.vstack([spread(n) * (b > 0) for b, n in SHELLS.items()]).T)
     CONFIG["protocols"]["scan"] |= {"bval": "bval", "bvec": "bvec"}
@@ -76,8 +76,6 @@ def build(folder):
 
 def mixtures(d, fascicles, csf, rng):
     """Noisy voxels of random entries at random directions."""
-    from spinprint.dictionary.export import Profiles
-
     stored, turning = d[d.protocols[0]], d.turning(d.protocols[0])
     b, gradient = stored["b_s_mm2"].values, stored["direction"].values
     peaks = rng.normal(size=(VOXELS, fascicles, 3))
@@ -129,8 +127,6 @@ def peer(python, folder, signals, peaks, csf, rmse):
 
 
 def main(folder):
-    from threadpoolctl import threadpool_limits
-
     python = os.environ.get("SPINPRINT_MF_PYTHON")
     d = spinprint.open_dictionary(sys.argv[1] if len(sys.argv) > 1 else build(folder))
     export(d, folder / "dictionary.mat")
@@ -150,8 +146,14 @@ def main(folder):
         if not isinstance(other, str):
             beside = f"{other[0] * 1e3:9.1f}{other[0] / voxel_s:7.0f}×{other[1]:10.2%}"
         print(f"{name:26}{setup_s:9.2f}{voxel_s * 1e3:10.3f}{beside}", flush=True)
+    wall_s = []
+    for threads in (1, 2):
+        start = time.perf_counter()
+        fit(d, signals, peaks=peaks, csf=csf, threads=threads)
+        wall_s.append(time.perf_counter() - start - setup_s)
     _, setup_s, voxel_s = ours(d, signals[:1000], None, csf)
     print(f"{'the same, peaks estimated':26}{setup_s:9.2f}{voxel_s * 1e3:10.3f}")
+    print(f"two threads are {wall_s[0] / wall_s[1]:.2f} times as fast as one (given peaks)")
 
 
 if __name__ == "__main__":

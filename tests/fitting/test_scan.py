@@ -95,10 +95,10 @@ def test_peaks_follow_their_tools_axes(layout, affine, tmp_path):
         peaks, frame = save(path, PEAKS * [-1 if affine is RAS else 1, 1, 1], affine), "voxel"
     else:
         fit_scan(D, dwi, out, peaks=save(path, scanner, affine), csf=True)
-        peaks = out / "peaks.nii.gz"
+        peaks = out / "fitted_peaks.nii.gz"
     fit_scan(D, dwi, out, peaks=peaks, csf=True, peaks_frame=frame)
     assert load(out, "rmse").max() < 1e-3
-    written = load(out, "peaks").reshape(24, 2, 3)
+    written = load(out, "fitted_peaks").reshape(24, 2, 3)
     np.testing.assert_allclose(written, scanner * WEIGHTS[:, :2, None], atol=1e-5)
 
 
@@ -121,6 +121,16 @@ def test_a_new_fit_replaces_the_old_and_nothing_else(files):
     record = fit_scan(D, **files | {"peaks": files["peaks"][:1]})
     assert "weight_1.nii.gz" not in contents(out)
     assert set(contents(out)) == {*record["maps"], "fit.json", "smoothed.nii.gz"}
+
+
+def test_an_input_is_never_overwritten(files, tmp_path):
+    noise = save(tmp_path / "sigma.nii.gz", np.ones(24), shape=())
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="would overwrite"):
+        fit_scan(D, **files | {"out": tmp_path, "sigma": noise})
+    assert contents(tmp_path) == before
+    fit_scan(D, sigma="2.5", **files)
+    assert (load(files["out"], "sigma") == 2.5).all()
 
 
 def test_an_interrupted_fit_leaves_the_old_one(files, monkeypatch):

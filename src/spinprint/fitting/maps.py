@@ -3,8 +3,9 @@
 import gzip
 import json
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,7 @@ class Maps:
                 padded = np.pad(
                     peaks, [(0, 0), (0, 2 - peaks.shape[1]), (0, 0)], constant_values=np.nan
                 )
-                yield "peaks", padded.reshape(-1, 6)
+                yield "fitted_peaks", padded.reshape(-1, 6)
             elif values.ndim == 1:
                 yield name, values[:, None]
             else:
@@ -81,6 +82,13 @@ class Maps:
     @staticmethod
     def _type(name: str) -> type:
         return np.int32 if name.startswith("entry_") else np.float32
+
+    def spare(self, out: Path, inputs: Iterable[Image], columns: Columns) -> None:
+        """Refuse if a map of such `columns` would replace an input that is not an earlier map."""
+        targets = [out / (name + SUFFIX) for name, _ in self._named(columns)]
+        for image, target in product(inputs, filter(Path.exists, targets)):
+            if target.samefile(image.path) and not _is_map(target):
+                raise InputError(f"{image.path}: a map would overwrite it; choose another folder")
 
     def names(self) -> list[str]:
         return [name + SUFFIX for name in self._volumes]

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -39,10 +39,9 @@ class Scan:
     gradients: Gradients | None
     sigma: Image | float  # NaN if it is to be estimated
 
-    def unpack(self, scratch: Path) -> None:
-        for k, image in enumerate((self.mask, self.sigma, *self.peaks.images, self.dwi)):
-            if isinstance(image, Image):
-                image.unpack(scratch / f"input-{k}")
+    def images(self) -> list[Image]:
+        given = (self.mask, self.sigma, *self.peaks.images, self.dwi)
+        return [image for image in given if isinstance(image, Image)]
 
     def runs(self) -> Iterator[tuple[slice, NDArray[np.bool_]]]:
         """Every run of voxels, and which of them are to be fitted."""
@@ -86,6 +85,9 @@ def _open_scan(
             raise InputError(f"{path}: expected one volume, not shape {spelled(image.shape)}")
         return image
 
+    if isinstance(sigma, str):
+        with suppress(ValueError):
+            sigma = float(sigma)  # as it comes from a command line
     files = [peaks] if isinstance(peaks, str | PathLike) else peaks or ()
     return Scan(
         scan,
@@ -151,8 +153,10 @@ def fit_scan(
     fitter = Fitter(model, scan.peaks.fascicles if has_peaks else None, threads)
     scan.peaks.announce()
     with scratch_folder(Path(out)) as scratch:
-        scan.unpack(scratch)
         maps = Maps(scan.dwi, scratch)
+        maps.spare(Path(out), scan.images(), fitter.columns(0))
+        for k, image in enumerate(scan.images()):
+            image.unpack(scratch / f"input-{k}")
         record = {
             "dictionary": str(dictionary.path),
             "protocol": model.protocol,

@@ -146,16 +146,9 @@ class Fitter:
         advance(len(signals) - len(usable))
 
         def fit_block(rows: np.ndarray) -> Columns:
-            directions = self._directions(signals[rows], None if peaks is None else peaks[rows])
-            found = self._search(signals[rows], directions, sigma[rows])
-            if self._estimator:
-                found = _heavier_first(found)
-            return {k: v[:, : self._fascicles] if v.ndim > 1 else v for k, v in found.items()}
+            return self._fit(signals[rows], None if peaks is None else peaks[rows], sigma[rows])
 
-        columns = {
-            name: np.full((len(signals), *none.shape[1:]), UNFITTED.get(name, np.nan), none.dtype)
-            for name, none in fit_block(usable[:0]).items()
-        }
+        columns = self.columns(len(signals))
         blocks = [usable[k : k + self._block] for k in range(0, len(usable), self._block)]
         pool = ThreadPoolExecutor(self._threads)
         with self._libraries.limit(limits=1), warnings.catch_warnings():
@@ -169,6 +162,20 @@ class Fitter:
             finally:
                 pool.shutdown(cancel_futures=True)
         return columns
+
+    def columns(self, count: int) -> Columns:
+        """The results for `count` voxels that are not fitted."""
+        none = self._fit(np.empty((0, len(self._search.model.water))), None, np.empty(0))
+        return {
+            name: np.full((count, *column.shape[1:]), UNFITTED.get(name, np.nan), column.dtype)
+            for name, column in none.items()
+        }
+
+    def _fit(self, signals: Floats, peaks: Floats | None, sigma: Floats) -> Columns:
+        found = self._search(signals, self._directions(signals, peaks), sigma)
+        if self._estimator:
+            found = _heavier_first(found)
+        return {k: v[:, : self._fascicles] if v.ndim > 1 else v for k, v in found.items()}
 
     def _directions(self, signals: Floats, peaks: Floats | None) -> Floats:
         if self._estimator and len(signals):
