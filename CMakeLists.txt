@@ -17,8 +17,10 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
-foreach(part walk substrates/packing fitting)
-  if(EXISTS ${PROJECT_SOURCE_DIR}/src/spinprint/${part}/CMakeLists.txt)
-    add_subdirectory(src/spinprint/${part})
-  endif()
-endforeach()
+add_subdirectory(src/spinprint/walk)
+add_subdirectory(src/spinprint/substrates/packing)
+add_subdirectory(src/spinprint/fitting)
+
+# The workflow ships inside the package, for `spinprint build`.
+install(FILES Snakefile DESTINATION spinprint/shipped)
+install(DIRECTORY config profiles rules DESTINATION spinprint/shipped)

@@ -1,1 +1,31 @@
-"""Dictionaries of diffusion-MRI signals with a stated error."""
+"""Dictionaries of diffusion-MRI signals with a stated error, and scans fitted with them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spinprint.dictionary.reader import open_dictionary
+    from spinprint.fitting import fit
+    from spinprint.inputs.errors import InputError
+    from spinprint.pipeline.simulate import simulate
+
+__all__ = ["InputError", "fit", "open_dictionary", "simulate"]
+__version__ = "0.1.0"
+
+# Imported on first use: every job of a build starts by importing this package.
+_HOMES = {
+    "InputError": "inputs.errors",
+    "fit": "fitting",
+    "open_dictionary": "dictionary.reader",
+    "simulate": "pipeline.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"spinprint.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'spinprint' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

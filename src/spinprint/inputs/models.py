@@ -60,7 +60,7 @@ def plain(value: Any) -> Any:
 
 def _describe(errors: ValidationError, where: str) -> str:
     error = errors.errors()[0]
-    key = ".".join(filter(None, [where, *map(str, error["loc"])]))
+    key = ".".join(filter(None, [where, *(str(k).rstrip("_") for k in error["loc"])]))
     if error["type"] == "missing":
         return f"{key} is missing"
     if error["type"] == "value_error":

@@ -1,1 +1,1 @@
-"""Substrate kinds."""
+"""Substrates: each kind's parameters, geometry and volume fractions. `kinds` lists them."""

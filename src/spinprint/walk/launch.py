@@ -113,7 +113,9 @@ class Launcher:
         if self._probes:
             stride = rows.shape[1]
             addresses = {"rows": device.address(rows), "sums": device.address(sums)}
-            measurement = fill(self._measurement, stride=stride, blocks=stride // BLOCK, **addresses)
+            measurement = fill(
+                self._measurement, stride=stride, blocks=stride // BLOCK, **addresses
+            )
             device.measure(self.domain.kernel, self.readout.active, measurement)
         return Tally(count, lost, device.download(sums))
 

@@ -16,8 +16,10 @@ MOST_THROATS = 50_000
 
 
 def _throats(pack: Pack) -> Throats:
-    i, j, gap = neighbours(pack, 2 * float(np.median(pack.radii_um)))
-    keep = slice(None, None, len(gap) // MOST_THROATS + 1)
+    """The narrowest two gaps a cylinder: as many as a square lattice has."""
+    count = len(pack.radii_um)
+    i, j, gap = neighbours(pack, pack.box_um / count**0.5 * (1.1 - pack.fraction))
+    keep = np.argsort(gap, kind="stable")[: 2 * count : 2 * count // MOST_THROATS + 1]
     a, b = pack.radii_um[i[keep]], pack.radii_um[j[keep]]
     return Throats(2 * a * b / (a + b), gap[keep].clip(0))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from spinprint.substrates import regions
 from spinprint.walk.domains.base import Domain
-from spinprint.walk.steps import Throats, Walls
+from spinprint.walk.steps import Walls
 
 # A pack's radii are drawn from this many volume-weighted quantiles.
 QUANTILES = 2**16
@@ -20,7 +20,9 @@ def pores(region: regions.Pores) -> Domain:
     radii, flat = np.sort(region.radii), [side for side in region.size if side]
     if len(radii) > 1:
         volume = np.cumsum(radii**region.round_axes)
-        radii = radii[np.searchsorted(volume, (np.arange(QUANTILES) + 0.5) / QUANTILES * volume[-1])]
+        radii = radii[
+            np.searchsorted(volume, (np.arange(QUANTILES) + 0.5) / QUANTILES * volume[-1])
+        ]
     kernel = {(2, 0): "Disc", (3, 0): "Ball", (2, 1): "Capped", (0, 3): "Box"}
     widths = [side / 2 for side in flat]
     if region.round_axes:
@@ -37,18 +39,13 @@ def pores(region: regions.Pores) -> Domain:
     )
 
 
-def _walls(spacing: float, fraction: float) -> Walls:
-    throats = Throats(np.ones(1), np.array([spacing - 2]))
-    return Walls(radius=1.0, fraction=fraction, throats=throats)
-
-
 def lattice(region: regions.Lattice) -> Domain:
     x, y = region.other_neighbour
     # The point furthest from all cylinders is the one nearest to its third.
     third = hypot(region.spacing / 2, (region.spacing - x) / y * region.spacing / 2)
     angles = 2 * pi / region.neighbours * np.arange(region.neighbours // 2)
     turns = [[[cos(a), -sin(a), 0], [sin(a), cos(a), 0], [0, 0, 1]] for a in angles]
-    walls = _walls(region.spacing, pi / (region.spacing * y))
+    walls = Walls.regular(1, pi / (region.spacing * y), region.spacing)
     shape = (region.spacing, x, y, third - 1)
     return Domain("Lattice", 2, walls, shape=shape, images=np.array(turns))
 
@@ -58,5 +55,5 @@ def layers(region: regions.Layers) -> Domain:
     mirror = np.diag([1, -1, 1])
     exchange = np.array([[-c, 0, s], [0, -1, 0], [s, 0, c]])  # a half turn about the bisector
     images = np.array([np.eye(3), mirror, exchange, exchange @ mirror])
-    walls = _walls(region.spacing, pi / region.spacing**2)
+    walls = Walls.regular(1, pi / region.spacing**2, region.spacing)
     return Domain("Crossing", 3, walls, shape=(region.spacing, c, s, 0), images=images)

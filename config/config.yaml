@@ -1,0 +1,41 @@
+# The default dictionary: white matter under a research and a clinical protocol.
+# config/README.md lists every key.
+output: results/white-matter
+seed: 0
+
+protocols:
+  connectom:
+    shells_s_mm2: [0, 1000, 3000, 5000]
+    directions: 60
+    small_delta_ms: 12.9
+    big_delta_ms: 21.8
+  clinical:
+    shells_s_mm2: [0, 1000, 2000]
+    directions: 30
+    small_delta_ms: 22
+    big_delta_ms: 35
+
+substrates:
+  axons:
+    kind: hexagonal
+    radius_um: {from: 0.6, to: 6, step: 0.2}
+    fraction: {from: 0.4, to: 0.85, step: 0.05}
+    diffusivity_um2_ms: 2
+  crossings:
+    kind: crossing
+    radius_um: [2, 3, 4]
+    fraction: [0.6, 0.7]
+    angle_deg: [30, 60, 90]
+    diffusivity_um2_ms: 2
+  disordered:
+    kind: gamma
+    shape: 4
+    scale_um: 0.4
+    fraction: [0.6, 0.7]
+    count: 1000
+    diffusivity_um2_ms: 2
+
+simulation:
+  method: hybrid
+  standard_error: 0.001
+  backend: auto

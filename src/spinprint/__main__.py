@@ -1,0 +1,5 @@
+import sys
+
+from spinprint.cli import main
+
+sys.exit(main())

@@ -1,0 +1,56 @@
+"""Where a dictionary's two files are, and how a new pair replaces the old without a bad moment."""
+
+import os
+import shutil
+from pathlib import Path
+
+FORMAT_VERSION = 1
+STORE, INDEX = "signals.zarr", "index.parquet"
+# The root of the store and the index's metadata hold the same value here if they belong together.
+BUILD_KEY = "build"
+
+
+def staging(output: Path) -> Path:
+    return output / "work" / "staged"
+
+
+def previous(output: Path) -> Path:
+    return output / "work" / "previous"
+
+
+def whole_pair(output: Path) -> tuple[Path, Path]:
+    """The store and the index. The index leaves first and arrives last, so where it is missing a
+    replacement was cut short, and the previous dictionary is the whole one."""
+    old = previous(output)
+    if (output / INDEX).exists() or not (old / INDEX).exists():
+        return output / STORE, output / INDEX
+    return (old if (old / STORE).exists() else output) / STORE, old / INDEX
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(output: Path) -> None:
+    """Move the staged pair into place. It may be killed at any point, and run again."""
+    new, old = staging(output), previous(output)
+    for path in new.rglob("*"):
+        _flush(path)  # a full disk may only show here
+    if (output / INDEX).exists():
+        shutil.rmtree(old, ignore_errors=True)
+    old.mkdir(exist_ok=True)
+    if (output / INDEX).exists():
+        (output / INDEX).rename(old / INDEX)
+    if (output / STORE).exists():
+        # With a store already set aside, this one is the leftover of a replacement cut short.
+        (output / STORE).rename(new / "leftover" if (old / STORE).exists() else old / STORE)
+    (new / STORE).rename(output / STORE)
+    (new / INDEX).rename(output / INDEX)
+    _flush(output)
+    (old / INDEX).unlink(missing_ok=True)
+    shutil.rmtree(old)
+    shutil.rmtree(new)

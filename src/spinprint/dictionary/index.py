@@ -1,0 +1,54 @@
+"""The index: row i describes entry i."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from spinprint.hybrid import intra_fraction, method_of
+from spinprint.substrates.base import COLUMNS, Facts, Substrate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def symmetry_of(substrate: Substrate) -> str:
+    """Walls that leak between two diffusivities tie motion along an axis to motion across it."""
+    tied = substrate.leaky and substrate.diffusivity(True) != substrate.diffusivity(False)
+    return "none" if tied and substrate.symmetry == "axial" else substrate.symmetry
+
+
+def _parameters(substrate: Substrate) -> dict[str, Any]:
+    """One scalar a column: size_um becomes size_x_um, size_y_um and size_z_um."""
+    columns = {}
+    for key, value in substrate.parameters().items():
+        if isinstance(value, tuple):
+            columns |= {
+                key.replace("_um", f"_{a}_um"): v for a, v in zip("xyz", value, strict=True)
+            }
+        else:
+            columns[key] = value
+    return columns
+
+
+def build_index(entries: Iterable[tuple[str, Substrate, Facts]], method: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    given, derived = [], []
+    for name, substrate, facts in entries:
+        given.append({"substrate": name} | _parameters(substrate))
+        derived.append(
+            [
+                intra_fraction(substrate, facts),
+                *(facts.get(column, float("nan")) for column in COLUMNS),
+                method_of(substrate, method),
+                symmetry_of(substrate),
+            ]
+        )
+    columns = ["intra_fraction", *COLUMNS, "method", "symmetry"]
+    return pd.DataFrame(given).join(pd.DataFrame(derived, columns=columns))
+
+
+def varied_parameters(index: "pd.DataFrame") -> list[str]:
+    """The numeric parameters that take more than one value. Parameters precede intra_fraction."""
+    parameters = index.iloc[:, : list(index.columns).index("intra_fraction")]
+    counts = parameters.select_dtypes("number").nunique()
+    return list(counts.index[counts > 1])

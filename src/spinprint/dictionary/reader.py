@@ -1,0 +1,102 @@
+"""Open a stored dictionary."""
+
+import json
+import os
+from math import ceil, prod
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from spinprint.dictionary import files
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.models import nearest
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class UnknownProtocol(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class Dictionary:
+    """Signals by protocol, read lazily, and the index of the entries."""
+
+    def __init__(
+        self, path: Path, store: Path, index: "pd.DataFrame", root: dict[str, Any]
+    ) -> None:
+        self.path, self.index, self.attrs = path, index, root["attributes"]
+        self.protocols: list[str] = list(self.attrs["protocols"])
+        self.varied: list[str] = list(self.attrs["varied"])
+        self._store, self._nodes = store, root["consolidated_metadata"]["metadata"]
+
+    def _open(self, protocol: str, group: str) -> "xr.Dataset | None":
+        import xarray as xr
+
+        if protocol not in self.protocols:
+            raise UnknownProtocol(
+                f"{self.path} has no protocol '{protocol}'; {nearest(protocol, self.protocols)}"
+            )
+        if group not in self._nodes:
+            return None
+        return xr.open_zarr(self._store, group=group, chunks=None)
+
+    def __getitem__(self, protocol: str) -> "xr.Dataset":
+        signals = self._open(protocol, protocol)
+        assert signals is not None
+        return signals
+
+    def turning(self, protocol: str) -> "xr.Dataset | None":
+        """The tables that turn entries onto other directions, where the protocol allows that."""
+        return self._open(protocol, f"{protocol}/turning")
+
+    def __repr__(self) -> str:
+        return f"<spinprint dictionary {self.path}: {len(self.index):,} entries, {self.protocols}>"
+
+
+def _check_chunks(store: Path, nodes: dict[str, Any]) -> None:
+    """Zarr reads a missing chunk as NaN or 0, without a word."""
+    for name, node in nodes.items():
+        if node["node_type"] == "array":
+            chunk = node["chunk_grid"]["configuration"]["chunk_shape"]
+            expected = prod(ceil(n / c) for n, c in zip(node["shape"], chunk, strict=True))
+            found = sum(len(names) for _, _, names in os.walk(store / name / "c"))
+            if found < expected:
+                raise InputError(
+                    f"{store} is incomplete: {name} has {found} of its {expected} chunks. "
+                    "Copy it again, or delete it and run the build again."
+                )
+
+
+def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
+    """Open a build's output folder, or the signals.zarr in it."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    folder = Path(path)
+    folder = folder.parent if folder.name in (files.STORE, files.INDEX) else folder
+    store, index = files.whole_pair(folder)
+    try:
+        root = json.loads((store / "zarr.json").read_bytes())
+        version = root["attributes"]["format_version"]
+    except (OSError, ValueError, KeyError):
+        raise InputError(
+            f"{folder} is not a dictionary: it has no finished {files.STORE}. "
+            "If a build was cut short, run it again."
+        ) from None
+    if not isinstance(version, int) or version > files.FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, which is newer than this spinprint reads "
+            f"(up to {files.FORMAT_VERSION}). Upgrade spinprint."
+        )
+    try:
+        table = pq.read_table(index)
+    except (OSError, pa.ArrowInvalid):
+        raise InputError(f"{folder} is incomplete: {files.INDEX} is missing or damaged") from None
+    # An index that a user has saved again with pandas has lost the mark, but keeps its length.
+    mark = (table.schema.metadata or {}).get(files.BUILD_KEY.encode(), b"").decode()
+    attributes = root["attributes"]
+    if mark not in ("", attributes[files.BUILD_KEY]) or len(table) != attributes["entries"]:
+        raise InputError(f"{folder}: {files.INDEX} and {files.STORE} come from different builds")
+    _check_chunks(store, root["consolidated_metadata"]["metadata"])
+    return Dictionary(folder, store, table.to_pandas(), root)

@@ -1,0 +1,85 @@
+"""Write a dictionary a block of entries at a time, beside the one that it will replace."""
+
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import zarr
+
+from spinprint.dictionary import files
+from spinprint.dictionary.variables import Variables
+
+# Values in a chunk: small enough that reading one entry is quick.
+CHUNK_VALUES = 2**16
+
+
+def chunk_entries(measurements: int) -> int:
+    return max(1, min(CHUNK_VALUES // measurements, 4096))
+
+
+class Writer:
+    def __init__(self, root: zarr.Group, entries: int) -> None:
+        self.root, self.entries = root, entries
+
+    def _create(
+        self, group: str, name: str, dims: tuple[str, ...], values: np.ndarray, chunk: int = 0
+    ) -> zarr.Array:
+        shape = (self.entries, *values.shape[1:]) if chunk else values.shape
+        return self.root.require_group(group).create_array(
+            name,
+            shape=shape,
+            chunks=(min(chunk, self.entries), *shape[1:]) if chunk else shape,
+            dtype=values.dtype,
+            dimension_names=dims,
+            fill_value=np.nan if values.dtype.kind == "f" else 0,
+            # Every chunk is then on disk, and a copy that lacks one can be told from a whole one.
+            config={"write_empty_chunks": True},
+        )
+
+    def write(self, group: str, variables: Variables) -> None:
+        for name, (dims, values) in variables.items():
+            self._create(group, name, dims, values)[...] = values
+
+    def write_blocks(self, blocks: Iterator[dict[str, Variables]], chunk: int) -> None:
+        """Each block holds the next entries, by group."""
+        arrays: dict[tuple[str, str], zarr.Array] = {}
+        done = 0
+        for block in blocks:
+            for group, variables in block.items():
+                for name, (dims, values) in variables.items():
+                    if (group, name) not in arrays:
+                        rows = chunk if values.ndim > 1 else 2**16
+                        arrays[group, name] = self._create(group, name, dims, values, rows)
+                    arrays[group, name][done : done + len(values)] = values
+            done += len(values)
+
+
+@contextmanager
+def replacing(output: Path, index: pd.DataFrame, attributes: dict[str, Any]) -> Iterator[Writer]:
+    """The dictionary in `output` is untouched until the block has ended well."""
+    staged = files.staging(output)
+    shutil.rmtree(staged, ignore_errors=True)
+    staged.mkdir(parents=True)
+    try:
+        root = zarr.open_group(staged / files.STORE, mode="w", zarr_format=3)
+        yield Writer(root, len(index))
+        root.attrs.update({"format_version": files.FORMAT_VERSION} | attributes)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that Zarr 3 has yet to standardise this
+            zarr.consolidate_metadata(root.store)
+        table = pa.Table.from_pandas(index)
+        build = {files.BUILD_KEY: attributes[files.BUILD_KEY]}
+        pq.write_table(
+            table.replace_schema_metadata(table.schema.metadata | build), staged / files.INDEX
+        )
+    except BaseException:
+        shutil.rmtree(staged, ignore_errors=True)
+        raise
+    files.publish(output)

@@ -1,0 +1,76 @@
+"""The config file's model."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from spinprint.fitting import FitSpec
+from spinprint.hybrid import Simulation
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.models import Strict
+from spinprint.substrates.base import Substrate
+from spinprint.substrates.grid import MAX_ENTRIES, Grid
+
+Named = Annotated[dict[str, Any], Field(min_length=1)]
+
+
+class Config(Strict):
+    """A dictionary to build, and scans to fit with it."""
+
+    output: Annotated[str, Field(min_length=1)] = "results/dictionary"
+    seed: Annotated[int, Field(ge=0)] = 0
+    protocols: Named
+    substrates: Named
+    simulation: Simulation = Simulation()
+    fit: FitSpec | None = None
+
+    @field_validator("simulation", mode="before")
+    @classmethod
+    def _may_be_empty(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+    @field_validator("output")
+    @classmethod
+    def _usable_folder(cls, output: str) -> str:
+        # Snakemake reads braces as wildcards, and its SLURM executor puts paths in double quotes.
+        if found := re.search(r'[{}"$`\\\x00-\x1f]|^[-~]|^\s|\s$', output):
+            raise ValueError(f"{found.group()!r} cannot stand there in the output folder's path")
+        path = Path(output)
+        existing = next(p for p in (path, *path.absolute().parents) if p.exists())
+        if not existing.is_dir():
+            raise ValueError(f"{existing} is a file, not a folder")
+        return str(path)
+
+    @field_validator("protocols")
+    @classmethod
+    def _group_names(cls, protocols: dict[str, Any]) -> dict[str, Any]:
+        seen: set[str] = set()
+        for name in protocols:
+            if re.search(r"[/\\\x00-\x1f]|^(\.|__|\s|zarr\.json$|$)|\s$|.{101}", name):
+                raise ValueError(
+                    f"{name!r} cannot name a folder in the store. Use up to 100 characters, "
+                    "without slashes, and start with a letter or a digit"
+                )
+            if name.casefold() in seen:
+                raise ValueError(f"{name!r} differs from another name in case alone")
+            seen.add(name.casefold())
+        return protocols
+
+
+def expand(grids: dict[str, Grid]) -> list[tuple[str, Substrate]]:
+    """Every entry, with the name of its substrate."""
+    count = sum(grid.size for grid in grids.values())
+    if count > MAX_ENTRIES:
+        largest = max(grids.values(), key=lambda grid: grid.size)
+        raise InputError(
+            f"{largest.where}: the grids have {count:,} entries in all; the limit is {MAX_ENTRIES:,}"
+        )
+    return [(name, entry) for name, grid in grids.items() for entry in grid.entries()]
+
+
+def entries_of(config: Config) -> list[tuple[str, Substrate]]:
+    return expand(
+        {name: Grid(spec, f"substrates.{name}") for name, spec in config.substrates.items()}
+    )

@@ -1,0 +1,78 @@
+"""`spinprint.simulate`: the tasks of a build, run in this process."""
+
+import logging
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spinprint.dictionary.variables import per_entry, per_measurement
+from spinprint.hybrid import Seeded, intra_fraction
+from spinprint.inputs.errors import InputError
+from spinprint.pipeline.config import expand
+from spinprint.pipeline.cost import refuse_endless
+from spinprint.pipeline.plan import Needs, Plan, frozen
+from spinprint.pipeline.tasks import Exact, Walked
+from spinprint.protocols import read_protocol
+from spinprint.substrates.base import Facts, Substrate
+from spinprint.substrates.grid import Grid
+from spinprint.walk.devices import open_device
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger("spinprint")
+MOST_SIGNALS = 10**8
+
+
+def simulate(
+    substrate: dict[str, Any], protocol: dict[str, Any], **simulation: Any
+) -> "xr.Dataset":
+    """The signals of one substrate, or of its grid, as a protocol's group of a dictionary has them.
+
+    The arguments are those of a config file. `simulation` takes `method`, `standard_error`,
+    `backend`, `walkers` and `time_steps`, and also `seed` and `threads` (all cores if absent).
+    """
+    import xarray as xr
+    from threadpoolctl import threadpool_limits
+
+    settings = Seeded.parse(simulation, "simulate")
+    measurements = read_protocol(protocol)
+    grid = Grid(substrate, "substrate")
+    if grid.size * len(measurements) > MOST_SIGNALS:
+        raise InputError(
+            f"substrate: {grid.size:,} entries × {len(measurements):,} measurements is more than "
+            f"the {MOST_SIGNALS:,} signals that simulate holds in memory; use spinprint build"
+        )
+    entries = [entry for _, entry in expand({"": grid})]
+    device = open_device(settings.backend, settings.threads)
+    log.info("backend: %s", device.name)
+    plan = Plan(Needs(entries, settings, settings.seed), measurements)
+    geometries: dict[Any, tuple[Any, Facts]] = {}
+
+    def geometry(entry: Substrate) -> tuple[Any, Facts]:
+        source = frozen(entry.source())
+        if not source:
+            return None, entry.facts(None)
+        if source not in geometries:
+            built = entry.build(settings.seed)
+            geometries[source] = built, entry.facts(built)
+        return geometries[source]
+
+    @cache
+    def result(index: int) -> np.ndarray:
+        task = plan.tasks[index]
+        built, facts = geometry(task.substrate)
+        return task.run(built) if isinstance(task, Exact) else task.run(built, facts, device)
+
+    fractions = np.array([intra_fraction(entry, geometry(entry)[1]) for entry in entries])
+    for task in plan.tasks:
+        if isinstance(task, Walked):
+            refuse_endless(task, geometry(task.substrate)[1])
+    # One BLAS thread, as in a build's jobs: its sums then come in the same order.
+    with threadpool_limits(1):
+        signals = plan.signals(slice(None), fractions, result)
+    if signals.lost.any():
+        log.warning("%d walkers stalled or left their compartment", signals.lost.max())
+    variables = per_entry(signals, len(measurements)) | per_measurement(measurements)
+    return xr.Dataset(variables, attrs={"backend": device.name})

@@ -1,0 +1,152 @@
+"""What every kind of substrate shares: its compartments, and what it tells the later stages."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from spinprint.inputs.models import Strict
+from spinprint.protocols import Protocol
+from spinprint.substrates.quantities import Diffusivity, RelaxationTime, Speed
+from spinprint.substrates.regions import Region
+
+Parameters = dict[str, Any]
+# Numbers about a built geometry. Those named in COLUMNS go into the index.
+Facts = dict[str, Any]
+COLUMNS = ("mean_radius_um", "weighted_radius_um", "volume_um3", "surface_to_volume_per_um")
+
+INSIDE, OUTSIDE, BOTH = (True,), (False,), (True, False)
+_NEEDS = {
+    "t2_intra_ms": (INSIDE, "water inside a wall"),
+    "t2_extra_ms": (OUTSIDE, "water outside a wall"),
+    "intra_diffusivity_um2_ms": (BOTH, "water on both sides of a wall; use diffusivity_um2_ms"),
+    "permeability_um_ms": (BOTH, "water on both sides of a wall"),
+}
+
+
+class Substrate(Strict):
+    """The parameters of one dictionary entry."""
+
+    kind: ClassVar[str]
+    # "axial" about z, "isotropic" or "none": what lets a fit turn the entry onto a fascicle.
+    symmetry: ClassVar[str] = "none"
+    # Parameters whose one value is a list of three.
+    triples: ClassVar[tuple[str, ...]] = ()
+    # The parameters that fix the geometry up to its scale. Entries alike in them share walks.
+    outline_keys: ClassVar[tuple[str, ...]] = ()
+    # Where the geometry takes work to build: the parameters that the stored one depends on.
+    source_keys: ClassVar[tuple[str, ...]] = ()
+    has_walls: ClassVar[bool] = True
+    takes_sheath: ClassVar[bool] = False
+
+    diffusivity_um2_ms: Diffusivity
+    intra_diffusivity_um2_ms: Diffusivity | None = None
+    t2_intra_ms: RelaxationTime | None = None
+    t2_extra_ms: RelaxationTime | None = None
+    permeability_um_ms: Speed | None = None
+    relaxivity_um_ms: Speed | None = None
+    g_ratio: Annotated[float, Field(ge=0.1, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _honoured(self) -> Self:
+        for key, (sides, need) in _NEEDS.items():
+            if getattr(self, key) is not None and not set(sides) <= set(self.sides):
+                raise ValueError(f"{key} does not apply to this {self.kind}: it needs {need}")
+        if self.relaxivity_um_ms is not None and not self.has_walls:
+            raise ValueError(f"relaxivity_um_ms does not apply to {self.kind}: it has no walls")
+        if self.g_ratio is not None and not self.takes_sheath:
+            raise ValueError(f"g_ratio does not apply to {self.kind}: it needs parallel cylinders")
+        if self.leaky and self.sheath < 1:
+            raise ValueError("permeability_um_ms cannot go with g_ratio: a sheath holds no water")
+        return self
+
+    @property
+    def sides(self) -> tuple[bool, ...]:
+        """The compartments that give signal: True is inside the walls."""
+        return BOTH
+
+    @property
+    def leaky(self) -> bool:
+        return bool(self.permeability_um_ms)
+
+    @property
+    def sheath(self) -> float:
+        return self.g_ratio or 1.0
+
+    def diffusivity(self, inside: bool) -> float:
+        return (inside and self.intra_diffusivity_um2_ms) or self.diffusivity_um2_ms
+
+    def relaxation_rate(self, inside: bool) -> float:
+        t2_ms = self.t2_intra_ms if inside else self.t2_extra_ms
+        return 1 / t2_ms if t2_ms else 0.0
+
+    def parameters(self, keys: tuple[str, ...] | None = None) -> Parameters:
+        """The kind and these parameters, or all that have a value."""
+        values = self.__dict__
+        return {"kind": self.kind} | {k: values[k] for k in keys or values if values[k] is not None}
+
+    def outline(self) -> Parameters:
+        return self.parameters(self.outline_keys) if self.outline_keys else {"kind": self.kind}
+
+    def source(self) -> Parameters | None:
+        return self.parameters(self.source_keys) if self.source_keys else None
+
+    def length_unit(self, inside: bool) -> float:
+        """The length, in µm, that is 1 in `region`."""
+        return self.sheath if inside else 1.0
+
+    def check(self) -> None:
+        """Refuse what can be known to be wrong with the input files, before any job."""
+
+    def build(self, seed: int, folder: Path | None = None) -> Any:
+        """The geometry, for kinds that store one. With a folder, it is saved there too."""
+
+    def load(self, folder: Path) -> Any:
+        """What `build` saved."""
+
+    def facts(self, built: Any) -> Facts:
+        """Depends on the `source_keys` alone, where there are any."""
+        return {}
+
+    def likely_facts(self) -> Facts:
+        """A guess for estimates of time, before the geometry is built."""
+        return self.facts(None)
+
+    def inner_fraction(self, facts: Facts) -> float:
+        """The share of the water's space that the walls enclose, before any sheath is taken out."""
+        return facts["fraction"] if self.sides == BOTH else float(self.sides[0])
+
+    def region(self, built: Any, inside: bool) -> Region:
+        """Where the walkers go that start on this side."""
+        raise NotImplementedError
+
+    def pore(self) -> Parameters | None:
+        """The simplest substrate whose `exact` signal is this one's first side's, if any has."""
+        return None
+
+    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
+        """The first side's signal, without T2."""
+        raise NotImplementedError
+
+    def _inner_water(self) -> Parameters:
+        water = {"diffusivity_um2_ms": self.diffusivity(True)}
+        return water | {"relaxivity_um_ms": self.relaxivity_um_ms or 0.0}
+
+    def _water(self, protocol: Protocol) -> tuple[Protocol, float, float]:
+        """The last arguments of every MCF function."""
+        return protocol, self.diffusivity(True), self.relaxivity_um_ms or 0.0
+
+
+def share(fraction: float, g_ratio: float, inside: bool) -> float:
+    """A compartment's share of the water, where a sheath without any lies inside the outer wall."""
+    inner, outer = fraction * g_ratio**2, 1 - fraction
+    return (inner if inside else outer) / (inner + outer)
+
+
+def round_facts(radius_um: float, dimensions: int) -> Facts:
+    return {
+        "mean_radius_um": radius_um,
+        "weighted_radius_um": radius_um,
+        "surface_to_volume_per_um": dimensions / radius_um,
+    }

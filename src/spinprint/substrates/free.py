@@ -1,0 +1,29 @@
+"""Water without walls."""
+
+from typing import Any
+
+import numpy as np
+
+from spinprint import mcf
+from spinprint.protocols import Protocol
+from spinprint.substrates.base import OUTSIDE, Parameters, Substrate
+from spinprint.substrates.regions import OpenSpace, Region
+
+
+class Free(Substrate):
+    kind = "free"
+    symmetry = "isotropic"
+    has_walls = False
+
+    @property
+    def sides(self) -> tuple[bool, ...]:
+        return OUTSIDE
+
+    def region(self, built: Any, inside: bool) -> Region:
+        return OpenSpace()
+
+    def pore(self) -> Parameters:
+        return self.parameters(("diffusivity_um2_ms",))
+
+    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
+        return mcf.free(protocol, self.diffusivity_um2_ms)

@@ -1,0 +1,98 @@
+"""One closed pore: a cylinder, a sphere or a box."""
+
+from math import pi, prod
+from typing import Any
+
+import numpy as np
+
+from spinprint import mcf
+from spinprint.protocols import Protocol
+from spinprint.substrates.base import INSIDE, Facts, Parameters, Substrate, round_facts
+from spinprint.substrates.quantities import Length, Size
+from spinprint.substrates.regions import Pores, Region
+
+
+class Pore(Substrate):
+    @property
+    def sides(self) -> tuple[bool, ...]:
+        return INSIDE
+
+
+class Cylinder(Pore):
+    kind = "cylinder"
+    symmetry = "axial"
+    takes_sheath = True
+
+    radius_um: Length
+    length_um: Length | None = None
+
+    def _length(self) -> float:
+        return round((self.length_um or 0) / self.length_unit(True), 12)
+
+    def outline(self) -> Parameters:
+        return {"kind": self.kind, "length": self._length()}
+
+    def length_unit(self, inside: bool) -> float:
+        return self.radius_um * self.sheath
+
+    def facts(self, built: Any) -> Facts:
+        facts = round_facts(self.radius_um, 2)
+        if self.length_um:
+            facts["volume_um3"] = pi * self.radius_um**2 * self.length_um
+            facts["surface_to_volume_per_um"] += 2 / self.length_um
+        return facts
+
+    def region(self, built: Any, inside: bool) -> Region:
+        return Pores(2, np.ones(1), (0, 0, self._length()))
+
+    def pore(self) -> Parameters:
+        return (
+            self.parameters(("length_um",))
+            | {"radius_um": self.length_unit(True)}
+            | self._inner_water()
+        )
+
+    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
+        return mcf.cylinder(self.length_unit(True), self.length_um, *self._water(protocol))
+
+
+class Sphere(Pore):
+    kind = "sphere"
+    symmetry = "isotropic"
+
+    radius_um: Length
+
+    def length_unit(self, inside: bool) -> float:
+        return self.radius_um
+
+    def facts(self, built: Any) -> Facts:
+        return round_facts(self.radius_um, 3) | {"volume_um3": 4 / 3 * pi * self.radius_um**3}
+
+    def region(self, built: Any, inside: bool) -> Region:
+        return Pores(3, np.ones(1))
+
+    def pore(self) -> Parameters:
+        return self.parameters(("radius_um",)) | self._inner_water()
+
+    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
+        return mcf.sphere(self.radius_um, *self._water(protocol))
+
+
+class Box(Pore):
+    kind = "box"
+    triples = outline_keys = ("size_um",)
+
+    size_um: Size
+
+    def facts(self, built: Any) -> Facts:
+        ratio = sum(2 / side for side in self.size_um)
+        return {"volume_um3": prod(self.size_um), "surface_to_volume_per_um": ratio}
+
+    def region(self, built: Any, inside: bool) -> Region:
+        return Pores(0, np.zeros(0), self.size_um)
+
+    def pore(self) -> Parameters:
+        return self.outline() | self._inner_water()
+
+    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
+        return mcf.box(self.size_um, *self._water(protocol))

@@ -1,0 +1,38 @@
+"""Progress of long walks, as lines that read as well in a log as on a terminal."""
+
+import sys
+from time import monotonic
+
+EVERY_S = 15.0
+
+
+class Progress:
+    """Says nothing of work that ends quickly."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self._spoke = monotonic()
+        self.begin("", 0)
+
+    def begin(self, stage: str, walkers: int) -> None:
+        self._stage, self._total, self._done, self._began = stage, walkers, 0, monotonic()
+
+    def __call__(self, walkers: int) -> None:
+        self._done += walkers
+        now = monotonic()
+        if now - self._spoke >= EVERY_S and self._done < self._total:
+            self._spoke = now
+            left = (now - self._began) * (self._total / self._done - 1)
+            print(
+                f"{self.label}: {self._stage}{self._done / self._total:.0%} of {self._total:,} "
+                f"walkers, about {duration(left)} left",
+                file=sys.stderr,
+                flush=True,
+            )
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
