@@ -18,7 +18,7 @@ def symmetry_of(substrate: Substrate) -> str:
 
 def _parameters(substrate: Substrate) -> dict[str, Any]:
     """One scalar a column: size_um becomes size_x_um, size_y_um and size_z_um."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for key, value in substrate.parameters().items():
         if isinstance(value, tuple):
             columns |= {

@@ -35,8 +35,8 @@ class Turning:
     @classmethod
     def of(cls, protocol: Protocol) -> "Turning | None":
         """None if a measurement's gradient turns, or there are too many timings."""
-        terms = protocol.q_rad_um.any(axis=2)
-        weighted = terms.any(axis=1)
+        terms = np.asarray(protocol.q_rad_um.any(axis=2))
+        weighted = terms.sum(axis=1) > 0
         profile = protocol.profile[np.arange(len(protocol)), terms.argmax(axis=1)]
         profiles, first = np.unique(profile[weighted], return_index=True)
         if terms.sum(axis=1).max() > 1 or not 0 < len(profiles) <= MOST_TIMINGS:
@@ -44,7 +44,7 @@ class Turning:
         timing = np.searchsorted(profiles, profile).clip(max=len(profiles) - 1)
         top = np.zeros(len(profiles))
         np.maximum.at(top, timing, HEADROOM * protocol.b_ms_um2)
-        # The n-th Chebyshev coefficient of exp(−bD) is about exp(−n²/bD); no water is faster than 3.
+        # The n-th Chebyshev coefficient of exp(−bD) is about exp(−n²/bD), and D ≤ 3 µm²/ms.
         count = min(int(np.sqrt(3 * top.max() * np.log(1e5))) + 6, 96)
         nodes = np.outer(top, (1 - np.cos(np.linspace(0, np.pi, count))) / 2)
         times = np.column_stack([protocol.end_ms, protocol.storage_ms])

@@ -29,7 +29,7 @@ def frozen(parameters: Parameters | None) -> tuple[tuple[str, Any], ...]:
 
 @dataclass(frozen=True)
 class _Pores:
-    """Pores are batched by octave of radius, so that a grown grid leaves most batches as they are."""
+    """Pores are batched by octave of radius, so a grown grid leaves most batches as they are."""
 
     kind: str
     source: Hashable
@@ -49,7 +49,7 @@ class Needs:
 
     def __init__(self, substrates: list[Substrate], settings: Simulation, seed: int) -> None:
         self.substrates, self.settings, self.seed = substrates, settings, seed
-        # For each family, each distinct member, and the compartments (2 × entry + side) that use it.
+        # Each family's distinct members, and the compartments (2 × entry + side) that use them.
         self.families: dict[Any, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
         for entry, substrate in enumerate(substrates):
             walked, turned = (
@@ -114,7 +114,7 @@ class Plan:
             where = np.nonzero(tasks == task)
             found = result(task)[rows[where]]
             for name in ("signal", "error"):
-                parts[name][(*where, slice(found[name].shape[1]))] = found[name]
+                parts[name][where[0], where[1], : found[name].shape[1]] = found[name]
             for name in ("walkers", "time_steps", "lost"):
                 parts[name][where] = found[name]
         return combine(self.needs.substrates[entries], fractions[entries], parts, self.extended)

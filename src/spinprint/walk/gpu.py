@@ -1,6 +1,7 @@
 """Walkers on a CUDA device: CuPy compiles the CPU's own kernel headers, one walker a thread."""
 
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +83,7 @@ class Gpu:
         # A small batch leaves the device idle, and a step then takes as long as in a larger one.
         launch = np.cumsum(steps, dtype=float) * max(count, 16 * BLOCK) // LAUNCH_STEPS
         cuts = [0, *(np.flatnonzero(np.diff(launch)) + 1), len(steps)]
-        for start, stop in zip(cuts, cuts[1:], strict=False):
+        for start, stop in pairwise(cuts):
             part = fill(job, saved=self.address(saved), to=stop, **{"from": start})
             self._launch(kernel, active, "walk_kernel", count, part)
 

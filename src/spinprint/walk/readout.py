@@ -1,4 +1,4 @@
-"""What is read from one walk: each reading's moments, and the probes that turn them into signals."""
+"""What is read from one walk: moments, and the probes that turn them into signals."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -103,4 +103,4 @@ def gradient_steps(profile: Profile, budget: float) -> float:
     second = span @ (a * a + a * b + b * b) / 3
     fourth = span @ (a**4 + a**3 * b + (a * b) ** 2 + a * b**3 + b**4) / 5
     kurtosis = profile.duration_ms * fourth / second**2 if second else 0.0
-    return max(4 / np.e**2 / 3 * kurtosis / budget, FEWEST_STEPS)
+    return max(4 / np.e**2 / 3 * float(kurtosis) / budget, FEWEST_STEPS)

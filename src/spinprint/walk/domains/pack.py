@@ -1,4 +1,4 @@
-"""Packs of cylinders or spheres, behind a grid that makes a step's cost independent of their number."""
+"""Packs of cylinders or spheres, behind a grid: a step costs the same however many they are."""
 
 import numpy as np
 

@@ -7,7 +7,7 @@ using Walker = Walkers<GEOMETRY, ACTIVE>;
 static_assert(sizeof(Walker) <= saved_bytes, "a walker must fit its slot between launches");
 
 // Rows are stored walker-fastest, so a warp's loads and stores coalesce.
-extern "C" __global__ void __launch_bounds__(128) walk_kernel(const Job job) {
+extern "C" __global__ void __launch_bounds__(128, 4) walk_kernel(const Job job) {
     const int at = blockIdx.x * blockDim.x + threadIdx.x;
     if (at >= job.count) return;
     Walker* saved = reinterpret_cast<Walker*>(job.saved + (long long)at * saved_bytes);
@@ -19,7 +19,7 @@ extern "C" __global__ void __launch_bounds__(128) walk_kernel(const Job job) {
 
 // A thread sums one block of walkers for one probe. Neighbouring threads are neighbouring probes,
 // which read the same moments, so a warp's load is one broadcast. Only the sums leave the device.
-extern "C" __global__ void __launch_bounds__(128) measure_kernel(const Measurement m) {
+extern "C" __global__ void __launch_bounds__(128, 4) measure_kernel(const Measurement m) {
     const long long task = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (task >= (long long)m.probes * m.blocks) return;
     const int probe = task % m.probes;

@@ -1,0 +1,57 @@
+"""One small substrate for each geometry of the kernel."""
+
+import numpy as np
+import trimesh
+
+WATER = {"diffusivity_um2_ms": 2.0}
+PACK = {"shape": 8, "scale_um": 0.4, "count": 30}
+
+
+def mesh_file(folder, mesh, name="cell.off", **more):
+    path = folder / name
+    lines = ["OFF", f"{len(mesh.vertices)} {len(mesh.faces)} 0"]
+    lines += [" ".join(map(repr, row)) for row in mesh.vertices.tolist()]
+    path.write_text("\n".join(lines + [f"3 {a} {b} {c}" for a, b, c in mesh.faces]))
+    return {"kind": "mesh", "file": str(path)} | WATER | more
+
+
+def mask_file(folder, array, voxel_um, **more):
+    path = folder / "mask.npy"
+    np.save(path, array)
+    return {"kind": "mask", "file": str(path), "voxel_um": voxel_um} | WATER | more
+
+
+def ball_mask(radius_voxels, margin=1):
+    axis = np.arange(-radius_voxels - margin, radius_voxels + margin) + 0.5
+    x, y, z = np.meshgrid(axis, axis, axis, indexing="ij", sparse=True)
+    return x**2 + y**2 + z**2 < radius_voxels**2
+
+
+def ball_mesh(radius, subdivisions=3):
+    """With the true sphere's volume."""
+    mesh = trimesh.creation.icosphere(subdivisions)
+    return mesh.apply_scale(radius * (4 / 3 * np.pi / mesh.volume) ** (1 / 3))
+
+
+SIMPLE = {
+    "free": {},
+    "cylinder": {"radius_um": 4},
+    "sphere": {"radius_um": 5},
+    "capped": {"kind": "cylinder", "radius_um": 4, "length_um": 9},
+    "box": {"size_um": [6, 9, 12]},
+    "hexagonal": {"radius_um": 3, "fraction": 0.7},
+    "square": {"radius_um": 3, "fraction": 0.6},
+    "crossing": {"radius_um": 3, "fraction": 0.6, "angle_deg": 50},
+    "gamma": PACK | {"fraction": 0.6},
+    "spheres": PACK | {"fraction": 0.4},
+}
+NAMES = [*SIMPLE, "mesh", "mask"]
+TWO_SIDED = NAMES[5:]
+
+
+def substrate(name, folder):
+    if name == "mesh":
+        return mesh_file(folder, ball_mesh(4, 2), compartment="both", box_um=10)
+    if name == "mask":
+        return mask_file(folder, ball_mask(4), [1, 0.8, 1.2], compartment="both")
+    return {"kind": name} | WATER | SIMPLE[name]

@@ -1,0 +1,84 @@
+"""The CUDA path without a device, and with one under `-m gpu`."""
+
+import sys
+
+import geometries
+import host_cuda
+import numpy as np
+import pytest
+from nvrtc import KERNELS, compile_for_device
+from physics import assert_within, pgse, reference, reference_protocol, reference_substrate
+
+import spinprint
+from spinprint.walk import devices, gpu
+
+
+@pytest.fixture(params=["host", pytest.param("device", marks=pytest.mark.gpu)])
+def cuda(request, monkeypatch):
+    if request.param == "host":
+        monkeypatch.setitem(sys.modules, "cupy", host_cuda)
+    host_cuda.launches.clear()
+    return request.param
+
+
+@pytest.mark.parametrize("active", [False, True])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_nvrtc_compiles_without_spills(kernel, active):
+    pytest.importorskip("nvidia.cuda_nvrtc")
+    report = compile_for_device(gpu.source(kernel, active))
+    assert set(report) == {"walk_kernel", "measure_kernel"}
+    assert all(entry["spilled_bytes"] == 0 for entry in report.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "walls"),
+    [(name, {}) for name in geometries.NAMES]
+    + [("sphere", {"relaxivity_um_ms": 0.02})]
+    + [(name, {"permeability_um_ms": 0.1}) for name in ("square", "gamma", "mesh", "mask")],
+)
+def test_same_walk_as_the_cpu(cuda, name, walls, tmp_path):
+    arguments = geometries.substrate(name, tmp_path) | walls, pgse([0, 1000], small=1, big=2)
+    settings = {"method": "monte_carlo", "walkers": 3000, "time_steps": 12}
+    on_gpu = spinprint.simulate(*arguments, backend="gpu", **settings)
+    on_cpu = spinprint.simulate(*arguments, backend="cpu", **settings)
+    assert on_gpu.attrs["backend"] == "gpu"
+    # The same random numbers: far closer than the standard error of 0.01.
+    assert np.abs(on_gpu["signal"] - on_cpu["signal"]).max() < 1e-3
+    assert not on_gpu["lost_walkers"].any()
+
+
+@pytest.mark.parametrize("table", ["lattices.csv", "walls.csv"])
+def test_reference_signal(cuda, table):
+    row = reference(table)[0 if table == "lattices.csv" else 6]
+    arguments = reference_substrate(row), reference_protocol(row)
+    result = spinprint.simulate(*arguments, backend="gpu", standard_error=0.003)
+    if "extra" in row:
+        f = row["fraction"]
+        row["signal"] = f * result["intra"].item() + (1 - f) * row["extra"]
+    assert_within(result, row["signal"], 0.0015)
+
+
+def test_short_launches_change_nothing(cuda, monkeypatch, tmp_path):
+    arguments = geometries.substrate("gamma", tmp_path), pgse([1000])
+    settings = {"backend": "gpu", "walkers": 500, "time_steps": 100}
+    whole = spinprint.simulate(*arguments, **settings)
+    host_cuda.launches.clear()
+    monkeypatch.setattr(gpu, "LAUNCH_STEPS", 1e5)
+    assert spinprint.simulate(*arguments, **settings).identical(whole)
+    assert cuda == "device" or host_cuda.launches.count("walk_kernel") > 2
+
+
+def test_a_device_that_computes_wrongly_is_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", host_cuda)
+    monkeypatch.setattr(gpu.Gpu, "walk", lambda *arguments: None)
+    devices._check_gpu.cache_clear()
+    with pytest.raises(spinprint.InputError, match="failed its check"):
+        devices.open_device("auto", None)
+
+
+def test_gpu_without_a_device_is_an_error_and_auto_says_cpu(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    arguments = {"kind": "free", "diffusivity_um2_ms": 2}, pgse([1000])
+    with pytest.raises(spinprint.InputError, match=r"backend: gpu .* CuPy"):
+        spinprint.simulate(*arguments, backend="gpu")
+    assert spinprint.simulate(*arguments).attrs["backend"].startswith("cpu")
