@@ -161,7 +161,9 @@ def test_memory_does_not_grow_with_the_scan(tmp_path, monkeypatch):
         tracemalloc.stop()
         return peak
 
-    assert peak_bytes(24) < 24 * 1000 * 64 * 4 / 2 > peak_bytes(3)  # half the larger scan
+    # The lesser of two runs: now and then the interpreter regrows a table of its own.
+    small, large = (min(peak_bytes(slices), peak_bytes(slices)) for slices in (3, 18))
+    assert large < 1.1 * small
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,7 @@ def turning_basis(
     b_s_mm2: Floats,
 ) -> Basis:
     """For measurements at `b_s_mm2`, with the timings and echoes of the protocol's `rows`."""
+    b_s_mm2 = b_s_mm2.round(6)  # rounding errors should not split a shell
     keys = np.column_stack([turning["timing"].values[rows], turning["echo"].values[rows], b_s_mm2])
     shells, shell = np.unique(keys, axis=0, return_inverse=True)
     amplitude = turning["amplitude"].values[entries].astype(float)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spinprint.dictionary.turning import HEADROOM
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.checks import check_b, check_count, refuse
 from spinprint.protocols.directions import B0_S_MM2, normalise
@@ -18,9 +19,6 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 Table = ArrayLike | str | PathLike[str]
-
-# A dictionary's profiles reach this far past each timing's largest b.
-HEADROOM = 1.15
 
 
 @dataclass(frozen=True)
