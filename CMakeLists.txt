@@ -14,7 +14,12 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.11 COMPONENTS Interpreter Development.Module)
+if(NOT Python_FOUND)
+  message(FATAL_ERROR
+    "spinprint needs Python's headers. Install them: "
+    "`apt install python3-dev` (Debian, Ubuntu) or `dnf install python3-devel` (Fedora, RHEL).")
+endif()
 find_package(nanobind CONFIG REQUIRED)
 
 add_subdirectory(src/spinprint/walk)
@@ -23,4 +28,4 @@ add_subdirectory(src/spinprint/fitting)
 
 # The workflow ships inside the package, for `spinprint build`.
 install(FILES Snakefile DESTINATION spinprint/shipped)
-install(DIRECTORY config profiles rules DESTINATION spinprint/shipped)
+install(DIRECTORY config envs profiles rules workflow DESTINATION spinprint/shipped)

@@ -1,0 +1,36 @@
+# conda env create --file envs/cpu.yaml
+# conda run --name spinprint-cpu pip install --no-deps --no-build-isolation .
+name: spinprint-cpu
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python >=3.11
+  - dipy >=1.9
+  - matplotlib-base >=3.8
+  - nibabel >=5.2
+  - numpy >=2.0
+  - pandas >=2.2
+  - pillow >=10
+  - pyarrow >=16
+  - pydantic >=2.7
+  - pyyaml >=6
+  - rich >=13
+  - scikit-fem >=10
+  - scikit-image >=0.23
+  - scipy >=1.13
+  - snakemake >=9.27,<10
+  - snakemake-executor-plugin-slurm >=2.8
+  - threadpoolctl >=3
+  - tifffile >=2024.8
+  - trimesh >=4.4
+  - xarray >=2025.1
+  - zarr >=3,<4
+  # To compile spinprint itself.
+  - cmake >=3.18
+  - cxx-compiler
+  - ninja
+  - pip
+  - scikit-build-core >=0.10
+  - nanobind >=2.4
