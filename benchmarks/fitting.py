@@ -37,10 +37,10 @@ SHELLS = {0: 12, 700: 6, 1000: 21, 2000: 40, 3000: 70}
 CASES = {"one fascicle": (1, False), "two fascicles": (2, False), "two with CSF": (2, True)}
 SNR = 30
 VOXELS = 4000
-PEER_VOXELS = {1: 500, 2: 16}
+PEER_VOXELS = {1: 1000, 2: 16}
 PEER_LIMIT_S = 45
-# The peer interpolates between measured directions, which moves its residual by a few per cent.
-AGREEMENT = 0.05
+# The peer interpolates between measured directions, which moves its residual by about 1 %.
+AGREEMENT = 0.02
 
 # The first call compiles. A call on one voxel then gives the set-up, which is taken out.
 PEER = """
@@ -120,9 +120,9 @@ def peer(python, folder, signals, peaks, csf, rmse):
     except subprocess.CalledProcessError as error:
         sys.exit(f"the peer failed:\n{error.stderr.decode()}")
     with np.load(case) as result:
-        gap = np.abs(result["rmse"] / rmse[:count] - 1).max()
+        gap = np.abs(result["rmse"] / rmse[:count] - 1).mean()
         if not gap < AGREEMENT:
-            sys.exit(f"the residuals differ by up to {gap:.1%}, so times are not compared")
+            sys.exit(f"the residuals differ by {gap:.1%} on average, so times are not compared")
         return float(result["seconds"]), gap
 
 

@@ -6,6 +6,9 @@ are then moved off DIPY's grid by least squares, and the Bayesian information cr
 how many of them the signal supports.
 """
 
+from inspect import unwrap
+from threading import Lock
+
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebvander
 from numpy.polynomial.legendre import leggauss, legvander
@@ -33,7 +36,10 @@ class Estimator:
         from dipy.direction import peak_directions
         from dipy.reconst.csdeconv import csdeconv
 
-        self._csdeconv, self._peak_directions = csdeconv, peak_directions
+        # DIPY's check for deprecated arguments takes nearly as long as a deconvolution.
+        self._csdeconv, self._peak_directions = unwrap(csdeconv), peak_directions
+        # Its many short calls need the GIL, and two threads in them only trade it back and forth.
+        self._in_dipy = Lock()
         basis, self._gradient = model.basis, model.gradients.direction
         b = model.gradients.b_s_mm2
         self._weighted = b > min(B0_S_MM2, b.max() / 20)
@@ -73,14 +79,15 @@ class Estimator:
         """voxel × 2 × 3: unit vectors, and zeros where absent."""
         count, measurements = signals.shape
         signals = signals / np.hypot.reduce(signals, axis=1, keepdims=True)
-        density = np.array([self._deconvolve(signal) for signal in signals])
+        with self._in_dipy:
+            density = np.array([self._deconvolve(signal) for signal in signals])
+            pairs, least_deg = zip(*map(self._pair, density), strict=True)
         candidates = np.zeros((3, count, 2, 3))
         rss = np.full((3, count), np.inf)
         if self._water.any():
             rss[0] = 1 - np.maximum(signals @ self._water, 0) ** 2
         strongest = self._sphere.vertices[density.argmax(axis=1), None]
         candidates[1, :, :1], rss[1] = self._refine(signals, strongest)
-        pairs, least_deg = zip(*map(self._pair, density), strict=True)
         candidates[2], rss[2] = self._refine(signals, np.array(pairs))
         cosine = np.sum(candidates[2, :, 0] * candidates[2, :, 1], axis=1)
         rss[2, np.abs(cosine) > np.cos(np.radians(least_deg))] = np.inf
