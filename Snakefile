@@ -1,4 +1,4 @@
-"""Build a dictionary of diffusion-MRI signals. config/README.md lists every key."""
+# Build a dictionary of diffusion-MRI signals. config/README.md lists every key.
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ from snakemake.utils import min_version
 
 from spinprint.pipeline.rules import Rules
 
-min_version("9.0")
+min_version("9.27")
 
 # Not a `configfile:` directive: that would be merged into a user's own grids.
 build = Rules(workflow, default_config=Path(workflow.basedir, "config", "config.yaml"))
@@ -20,9 +20,13 @@ onstart:
     build.start()
 
 
+onerror:
+    build.stopped(log)
+
+
 rule all:
     input:
-        build.targets("assemble", "report", "fit"),
+        build.targets("geometry", "assemble", "report", "fit"),
 
 
 include: "rules/substrates.smk"

@@ -1,41 +1,20 @@
-ASSEMBLE, REPORT = build.of("assemble"), build.of("report")
-
-
 # Writes signals.zarr and index.parquet. They are not its outputs, because Snakemake deletes
 # those before it runs a job, and the last dictionary must outlive a failed build.
 use rule geometry as assemble with:
-    input:
-        ASSEMBLE.inputs,
     output:
-        result=ASSEMBLE.result,
+        result=build.result("assemble"),
     log:
-        ASSEMBLE.log,
+        build.log("assemble"),
     priority: 0
-    threads: ASSEMBLE.threads
-    resources:
-        mem_mb=ASSEMBLE.memory_mb,
-        runtime=ASSEMBLE.minutes,
-    params:
-        command=ASSEMBLE.command,
-        label=ASSEMBLE.label,
 
 
 # Writes report.html.
 use rule geometry as report with:
-    input:
-        REPORT.inputs,
     output:
-        result=REPORT.result,
+        result=build.result("report"),
     log:
-        REPORT.log,
+        build.log("report"),
     priority: 0
-    threads: REPORT.threads
-    resources:
-        mem_mb=REPORT.memory_mb,
-        runtime=REPORT.minutes,
-    params:
-        command=REPORT.command,
-        label=REPORT.label,
 
 
 rule dictionary:

@@ -1,24 +1,34 @@
-GEOMETRY = build.of("geometry")
-
-
 rule geometry:
     """Pack, mend or segment a geometry, once for every protocol and diffusivity.
 
-    The rules of the other stages derive from this one.
+    The other stages' rules derive from this one: a job's name tells its inputs and its size.
     """
+    input:
+        build.inputs,
     output:
-        result=GEOMETRY.result,
+        result=build.result("geometry"),
     log:
-        GEOMETRY.log,
+        build.log("geometry"),
+    group:
+        build.group
     priority: 2
-    threads: GEOMETRY.threads
+    conda:
+        build.environment
+    threads: build.threads
     resources:
-        mem_mb=GEOMETRY.memory_mb,
-        runtime=GEOMETRY.minutes,
+        mem_mb=build.memory_mb,
+        runtime=build.minutes,
+        gpu=build.gpus,
     params:
-        command=GEOMETRY.command,
-        label=GEOMETRY.label,
+        command=build.command,
+        label=build.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{params.command} {wildcards.job} {threads}"
+        "{params.command} {threads}"
+
+
+rule substrates:
+    """The geometries alone, to look at before any walk."""
+    input:
+        build.targets("geometry"),

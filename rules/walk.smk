@@ -1,25 +1,34 @@
-# One job is one compartment of one shape under one protocol, for all radii and diffusivities.
-# A long walk is a pilot, parts that run side by side, and a finish, with the same result.
-for WALK in map(build.of, ["walk", "walk_pilot", "walk_part", "walk_finish"]):
+# One compartment of one shape under one protocol, for all radii and diffusivities.
+use rule geometry as walk with:
+    output:
+        result=build.result("walk"),
+    log:
+        build.log("walk"),
+    priority: 0
 
-    rule:
-        name:
-            WALK.name
-        input:
-            WALK.inputs,
-        output:
-            result=WALK.result,
-        log:
-            WALK.log,
-        threads: WALK.threads
-        resources:
-            mem_mb=WALK.memory_mb,
-            runtime=WALK.minutes,
-            gpu=WALK.gpus,
-        params:
-            command=WALK.command,
-            label=WALK.label,
-        message:
-            "{rule} {params.label}"
-        shell:
-            "{params.command} {wildcards.job} {threads}"
+
+# A long walk is three rules, with the same result. The pilot chooses the step and the walkers,
+use rule geometry as walk_pilot with:
+    output:
+        result=build.result("walk_pilot"),
+    log:
+        build.log("walk_pilot"),
+    priority: 1
+
+
+# the parts walk them side by side,
+use rule geometry as walk_part with:
+    output:
+        result=build.result("walk_part"),
+    log:
+        build.log("walk_part"),
+    priority: 0
+
+
+# and the finish adds them up, and makes up any shortfall.
+use rule geometry as walk_finish with:
+    output:
+        result=build.result("walk_finish"),
+    log:
+        build.log("walk_finish"),
+    priority: 0

@@ -39,6 +39,8 @@ class Dictionary:
             )
         if group not in self._nodes:
             return None
+        if _read_root(self._store)["attributes"][files.BUILD_KEY] != self.attrs[files.BUILD_KEY]:
+            raise InputError(f"{self.path} has been built anew since it was opened; open it again")
         return xr.open_zarr(self._store, group=group, chunks=None)
 
     def __getitem__(self, protocol: str) -> "xr.Dataset":
@@ -64,8 +66,37 @@ def _check_chunks(store: Path, nodes: dict[str, Any]) -> None:
             if found < expected:
                 raise InputError(
                     f"{store} is incomplete: {name} has {found} of its {expected} chunks. "
-                    "Copy it again, or delete it and run the build again."
+                    "Copy it again, or run the build again."
                 )
+
+
+def _read_root(store: Path) -> dict[str, Any]:
+    try:
+        root = json.loads((store / "zarr.json").read_bytes())
+        version = root["attributes"]["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{store.parent} is not a dictionary: it has no finished {files.STORE}. "
+            "If a build was cut short, run it again."
+        ) from None
+    if not isinstance(version, int) or version > files.FORMAT_VERSION:
+        raise InputError(
+            f"{store.parent} has format version {version}, which is newer than this spinprint "
+            f"reads (up to {files.FORMAT_VERSION}). Upgrade spinprint."
+        )
+    return root
+
+
+def holds_build(folder: Path, build: str) -> bool:
+    """Whether the dictionary there is that build's, with no file missing. Reads no values."""
+    try:
+        root = _read_root(folder / files.STORE)
+        _check_chunks(folder / files.STORE, root["consolidated_metadata"]["metadata"])
+        with (folder / files.INDEX).open("rb") as index:
+            index.seek(-4, os.SEEK_END)
+            return index.read() == b"PAR1" and root["attributes"][files.BUILD_KEY] == build
+    except (InputError, OSError):
+        return False
 
 
 def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
@@ -76,19 +107,7 @@ def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
     folder = Path(path)
     folder = folder.parent if folder.name in (files.STORE, files.INDEX) else folder
     store, index = files.whole_pair(folder)
-    try:
-        root = json.loads((store / "zarr.json").read_bytes())
-        version = root["attributes"]["format_version"]
-    except (OSError, ValueError, KeyError):
-        raise InputError(
-            f"{folder} is not a dictionary: it has no finished {files.STORE}. "
-            "If a build was cut short, run it again."
-        ) from None
-    if not isinstance(version, int) or version > files.FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, which is newer than this spinprint reads "
-            f"(up to {files.FORMAT_VERSION}). Upgrade spinprint."
-        )
+    root = _read_root(store)
     try:
         table = pq.read_table(index)
     except (OSError, pa.ArrowInvalid):

@@ -48,7 +48,8 @@ def summarise(dictionary: Dictionary) -> str:
             "walkers given" if simulation["walkers"] else f"{simulation['standard_error']:g} asked"
         )
         lines += [
-            f"protocol {name}: {len(b):,} measurements, b from {b.min():.0f} to {b.max():.0f} s/mm²",
+            f"protocol {name}: {len(b):,} measurements, "
+            f"b from {b.min():.0f} to {b.max():.0f} s/mm²",
             f"  largest standard error: {largest_errors(signals).max():.2g} ({asked})",
         ]
         if lost := int(signals["lost_walkers"].values.max()):

@@ -1,8 +1,9 @@
 """Everything that a config asks for, as jobs. All input is checked here, before any job starts."""
 
 import json
-from collections import Counter
-from dataclasses import asdict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any
 
@@ -12,18 +13,25 @@ from spinprint.dictionary.turning import Turning
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
 from spinprint.pipeline import cost
-from spinprint.pipeline.config import Config, entries_of
+from spinprint.pipeline.config import Config, expand, grids_of
 from spinprint.pipeline.digests import Digests
+from spinprint.pipeline.finished import built_facts
 from spinprint.pipeline.jobs import NUMERICS, Job, Name
-from spinprint.pipeline.paths import Paths, digest, write_json, writing
+from spinprint.pipeline.paths import Paths, digest
 from spinprint.pipeline.plan import Needs, Plan, frozen
 from spinprint.pipeline.tasks import Exact, Walked, describe
 from spinprint.protocols import Protocol, protocol_files, read_protocol
 from spinprint.protocols.protocol import S_MM2
 from spinprint.substrates.base import Facts, Parameters, Substrate
-from spinprint.walk.progress import duration
 
 MOST_SIGNALS = 10**10
+
+
+Estimate = Callable[[Facts], cost.Cost]
+
+
+def _name(identity: Any) -> str:
+    return digest([NUMERICS, identity])
 
 
 class Build:
@@ -31,14 +39,16 @@ class Build:
         """`backend` is cpu or gpu."""
         self.config, self.paths, self.backend = config, paths, backend
         self.digests = Digests(paths.digests)
-        self.jobs: dict[Name, Job] = {}
+        self.jobs: dict[str, Job] = {}
         self.protocols = {name: self._read(name) for name in config.protocols}
-        self.entries = entries_of(config)
+        self.used_protocols = {p.digest: p for p in self.protocols.values()}
+        self._grids = grids_of(config)
         self._check_size()
-        self._saved_protocols = {p.digest: p for p in self.protocols.values()}
+        fits = self._checked_fits()
+        substrates = [substrate for _, substrate in expand(self._grids)]
         self._geometries: dict[Any, Name] = {}
-        self._fits = self._checked_fits()
-        substrates = [substrate for _, substrate in self.entries]
+        self._facts: dict[Name, Facts | None] = {}
+        self._guessed: dict[str, Estimate] = {}
         for substrate in substrates:
             self._geometry(substrate)
 
@@ -47,11 +57,22 @@ class Build:
             name: [self._task(task) for task in Plan(needs, protocol, Turning.of(protocol)).tasks]
             for name, protocol in self.protocols.items()
         }
-        self.dictionary = self._assemble(results)
-        self.report = self._add(
-            "report", self.dictionary, "", {}, [self.dictionary], self._reading()
-        )
-        self.fits = [self._fit(subject, work) for subject, work in self._fits.items()]
+        dictionary = self._assemble(results)
+        self.products = [
+            dictionary,
+            self._add("report", _name(dictionary), "", {}, [dictionary], self._reading()),
+            *(self._fit(subject, work, dictionary) for subject, work in fits.items()),
+        ]
+        self.targets = [*self._facts, *self.products]
+
+    def job(self, name: str) -> Job:
+        """Once a job's geometry is built, that gives its time and memory in place of a guess."""
+        job = self.jobs[name]
+        if name in self._guessed and (facts := built_facts(self.paths.result(*job.after[0]))):
+            with suppress(InputError):  # the job itself will say so
+                size = self._guessed.pop(name)(facts)
+                self.jobs[name] = job = replace(job, seconds=size.seconds, memory_mb=size.memory_mb)
+        return job
 
     def _read(self, name: str) -> Protocol:
         spec, where = self.config.protocols[name], f"protocols.{name}"
@@ -61,28 +82,32 @@ class Build:
         return protocol
 
     def _check_size(self) -> None:
+        self.entries = sum(grid.size for grid in self._grids.values())
         self.measurements = sum(map(len, self.protocols.values()))
-        if len(self.entries) * self.measurements > MOST_SIGNALS:
+        if self.entries * self.measurements > MOST_SIGNALS:
             raise InputError(
-                f"substrates: {len(self.entries):,} entries × {self.measurements:,} measurements "
+                f"substrates: {self.entries:,} entries × {self.measurements:,} measurements "
                 f"is past the limit of {MOST_SIGNALS:,} signals"
             )
 
     def _add(
         self,
         stage: str,
-        identity: Any,
+        name: str,
         label: str,
         work: dict[str, Any],
         after: list[Name],
         size: cost.Cost,
-        prefix: str = "",
+        groupable: bool = True,
     ) -> Name:
         walks = stage.startswith("walk")
-        name = prefix + digest([NUMERICS, identity])
         threaded, gpu = walks or stage == "fit", walks and self.backend == "gpu"
-        job = Job(stage, name, label, work, after, size.seconds, size.memory_mb, threaded, gpu)
-        return self.jobs.setdefault(job.key, job).key
+        group = stage if groupable and size.seconds < cost.SMALL_S else None
+        group = "dictionary" if group in ("assemble", "report") else group
+        job = Job(
+            stage, name, label, work, after, size.seconds, size.memory_mb, threaded, gpu, group
+        )
+        return self.jobs.setdefault(name, job).key
 
     def _by_content(self, parameters: Parameters) -> Parameters:
         return parameters | (
@@ -101,29 +126,29 @@ class Build:
             work = {"substrate": substrate.parameters(), "seed": self.config.seed}
             work["sha256"] = identity.get("file")
             size = cost.geometry_cost(substrate.likely_facts(), source.get("file"))
-            job = self._add(
-                "geometry", seeded, describe(source), work, [], size, f"{substrate.kind}-"
-            )
+            name = f"{substrate.kind}-{_name(seeded)}"
+            job = self._add("geometry", name, describe(source), work, [], size)
             self._geometries[outline] = job
-            if self.paths.result(*job).exists():
-                substrate.inner_fraction(json.loads(self.paths.result(*job).read_bytes()))
+            self._facts[job] = facts = built_facts(self.paths.result(*job))
+            if facts:
+                substrate.inner_fraction(facts)
             else:
                 substrate.check()
         return [self._geometries[outline]]
 
     def _task(self, task: Exact | Walked) -> Name:
         substrate, protocol = task.substrate, task.protocol
-        self._saved_protocols[protocol.digest] = protocol
+        self.used_protocols[protocol.digest] = protocol
         after = self._geometry(substrate)
-        facts = substrate.likely_facts()
+        facts = (after and self._facts[after[0]]) or substrate.likely_facts()
         if isinstance(task, Walked):
             return self._walk(task, after, facts)
         work = {"pores": task.pores, "protocol": protocol.digest}
-        identity = [list(map(self._by_content, task.pores)), protocol.digest, after]
+        name = _name([list(map(self._by_content, task.pores)), protocol.digest, after])
         label = f"{len(task.pores)} × {substrate.kind}"
-        return self._add("mcf", identity, label, work, after, cost.exact_cost(task, facts))
+        return self._add("mcf", name, label, work, after, cost.exact_cost(task, facts))
 
-    def _walk(self, task: Walked, after: list[Name], facts: Facts) -> Name:
+    def _walk(self, task: Walked, geometry: list[Name], facts: Facts) -> Name:
         cost.refuse_endless(task, facts)
         settings = task.settings.model_dump(exclude={"method"}) | {"backend": self.backend}
         work = {
@@ -134,31 +159,46 @@ class Build:
             "settings": settings,
             "seed": task.seed,
         }
-        identity = digest([work, self._by_content(task.substrate.outline()), after])
-        work |= {"substrate": task.substrate.parameters(), "geometry": after}
-        size = cost.walk_cost(task, facts)
-        if size.parts == 1:
-            return self._add("walk", identity, task.label, work, after, size)
+        name = _name([work, self._by_content(task.substrate.outline()), geometry])
+        work |= {"substrate": task.substrate.parameters(), "geometry": geometry}
+        whole = cost.walk_cost(task, facts)
+        guessed = bool(geometry) and not self._facts[geometry[0]]
+        # Of a geometry in a file, nothing is known before it is built.
+        known = not (guessed and "file" in work["substrate"])
+
+        def add(stage: str, job: str, share: float, after: list[Name], part: int = -1) -> Name:
+            if guessed:
+                self._guessed[job] = lambda facts: cost.walk_cost(task, facts).share(share)
+            label = task.label + (f", part {part + 1} of {parts}" if part >= 0 else "")
+            size, after = whole.share(share), [*geometry, *after]
+            return self._add(stage, job, label, work | {"part": part}, after, size, known)
+
+        parts = self._parts(name, whole.parts)
+        if parts == 1:
+            return add("walk", name, 1, [])
         # A pilot that must also choose the step repeats the walk at coarser ones.
-        pilot_size = size.share(0.5 if "volume_um3" in facts and after else 1 / 32)
-        pilot = self._add("walk_pilot", identity, task.label, work, after, pilot_size)
-        work = work | {"pilot": pilot, "parts": size.parts}
-        parts = [
-            self._add(
-                "walk_part",
-                [identity, part, size.parts],
-                f"{task.label}, part {part + 1} of {size.parts}",
-                work | {"part": part},
-                [*after, pilot],
-                size.share(1 / size.parts),
-            )
-            for part in range(size.parts)
+        share = 0.5 if "volume_um3" in facts and geometry else 1 / 32
+        pilot = add("walk_pilot", f"{name}-pilot", share, [])
+        work |= {"pilot": pilot, "parts": parts}
+        jobs = [
+            add("walk_part", f"{name}-{part + 1}-of-{parts}", 1 / parts, [pilot], part)
+            for part in range(parts)
         ]
-        after = [*after, pilot, *parts]
-        return self._add("walk_finish", identity, task.label, work, after, size.share(1 / 32))
+        return add("walk_finish", name, 1 / 32, [pilot, *jobs])
+
+    def _parts(self, walk: str, estimated: int) -> int:
+        """A walk that has begun stays split as it was, whatever is estimated now."""
+        result = self.paths.result
+        if result("walk", walk).exists():
+            return 1
+        if result("walk_finish", walk).exists() or result("walk_pilot", f"{walk}-pilot").exists():
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                return Job.load(self.paths, walk).work["parts"]
+            return max(estimated, 2)
+        return estimated
 
     def _reading(self) -> cost.Cost:
-        return cost.dictionary_cost(len(self.entries), self.measurements)
+        return cost.dictionary_cost(self.entries, self.measurements)
 
     def _assemble(self, results: dict[str, list[Name]]) -> Name:
         work = {
@@ -169,16 +209,19 @@ class Build:
             "results": results,
             "geometries": [[dict(outline), job] for outline, job in self._geometries.items()],
         }
-        # The order of the keys sets the order of the entries, so here it counts.
-        identity = [json.dumps(work), __version__, files.FORMAT_VERSION]
+        # The order of the keys sets the order of the entries, so here it counts. Whether a walk
+        # was split does not.
+        unsplit = {key: [name for _, name in jobs] for key, jobs in results.items()}
+        name = _name([json.dumps(work | {"results": unsplit}), __version__, files.FORMAT_VERSION])
         after = list(dict.fromkeys(chain(self._geometries.values(), *results.values())))
-        return self._add("assemble", identity, "", work, after, self._reading())
+        return self._add("assemble", name, "", work, after, self._reading())
 
     def _checked_fits(self) -> dict[str, dict[str, Any]]:
         fit = self.config.fit
         if fit is None:
             return {}
         from spinprint.fitting import check_scan
+        from spinprint.fitting.model import MAX_ENTRIES
 
         if fit.protocol is None and len(self.protocols) > 1:
             raise InputError(f"fit.protocol is missing; choose from {', '.join(self.protocols)}")
@@ -189,6 +232,12 @@ class Build:
         ]:
             if value not in known:
                 raise InputError(f"fit.{key}: there is no '{value}'; {nearest(value, known)}")
+        tried = sum(self._grids[name].size for name in set(fit.substrate or self._grids))
+        if tried > MAX_ENTRIES:
+            raise InputError(
+                f"fit: {tried:,} entries are past a fit's limit of {MAX_ENTRIES:,}; "
+                "name fewer with fit.substrate"
+            )
         work = {}
         for subject in fit.subjects:
             arguments = fit.arguments(subject)
@@ -201,58 +250,7 @@ class Build:
             }
         return work
 
-    def _fit(self, subject: str, work: dict[str, Any]) -> Name:
-        identity = [self.dictionary, work, list(map(self.digests, work["files"]))]
-        size = cost.fit_cost(len(self.entries), self.measurements, work["arguments"]["dwi"])
-        return self._add(
-            "fit", identity, subject, work, [self.dictionary], size, f"{digest(subject)}-"
-        )
-
-    def forget_deleted(self) -> None:
-        """Drop the mark of any product that is no longer there, so that it is made again."""
-        output = self.paths.output
-        products = {self.dictionary: [output / files.STORE, output / files.INDEX]}
-        products[self.report] = [self.paths.report]
-        products |= {job: [self.paths.maps(self.jobs[job].label)] for job in self.fits}
-        for job, paths in products.items():
-            if not all(path.exists() for path in paths):
-                self.paths.result(*job).unlink(missing_ok=True)
-
-    def pending(self) -> list[Job]:
-        """The jobs that have yet to run."""
-        found: dict[Name, Job] = {}
-        waiting = [self.dictionary, self.report, *self.fits]
-        while waiting:
-            name = waiting.pop()
-            if name not in found and not self.paths.result(*name).exists():
-                found[name] = self.jobs[name]
-                waiting += found[name].after
-        return list(found.values())
-
-    def save(self) -> None:
-        """Write what the jobs will read."""
-        for key, protocol in self._saved_protocols.items():
-            if not self.paths.protocol(key).exists():
-                with writing(self.paths.protocol(key)) as partial:
-                    protocol.save(partial)
-        # Snakemake may repeat a finished job too, and its input files may have moved since.
-        for job in self.jobs.values():
-            job.save(self.paths)
-        write_json(self.paths.digests, self.digests.to_save)
-
-    def summary(self, cores: int | None) -> str:
-        pending = self.pending()
-        stages = Counter(job.stage for job in reversed(pending))
-        seconds = sum(job.seconds for job in pending)
-        megabytes = 16e-6 * len(self.entries) * self.measurements
-        lines = [
-            f"{len(self.entries):,} entries × {self.measurements:,} measurements, up to "
-            f"{max(megabytes, 0.1):,.1f} MB, in {self.paths.output}",
-            f"backend: {self.backend}",
-            f"{len(pending):,} jobs to run"
-            + "".join(f", {n} {stage}" for stage, n in stages.items()),
-        ]
-        if pending:
-            wall = f", {duration(seconds / cores)} on {cores} cores" if cores and cores > 1 else ""
-            lines.append(f"estimated time: about {duration(seconds)} on one CPU core{wall}")
-        return "\n".join(f"spinprint: {line}" for line in lines)
+    def _fit(self, subject: str, work: dict[str, Any], dictionary: Name) -> Name:
+        name = _name([dictionary, work, list(map(self.digests, work["files"]))])
+        size = cost.fit_cost(self.entries, self.measurements, work["arguments"]["dwi"])
+        return self._add("fit", f"{digest(subject)}-{name}", subject, work, [dictionary], size)

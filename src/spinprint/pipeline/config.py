@@ -10,6 +10,7 @@ from spinprint.fitting import FitSpec
 from spinprint.hybrid import Simulation
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import Strict
+from spinprint.pipeline.paths import DEFAULT_OUTPUT
 from spinprint.substrates.base import Substrate
 from spinprint.substrates.grid import MAX_ENTRIES, Grid
 
@@ -19,7 +20,7 @@ Named = Annotated[dict[str, Any], Field(min_length=1)]
 class Config(Strict):
     """A dictionary to build, and scans to fit with it."""
 
-    output: Annotated[str, Field(min_length=1)] = "results/dictionary"
+    output: Annotated[str, Field(min_length=1)] = DEFAULT_OUTPUT
     seed: Annotated[int, Field(ge=0)] = 0
     protocols: Named
     substrates: Named
@@ -31,6 +32,11 @@ class Config(Strict):
     def _may_be_empty(cls, value: Any) -> Any:
         return {} if value is None else value
 
+    @field_validator("output", mode="before")
+    @classmethod
+    def _may_be_a_number(cls, output: Any) -> Any:
+        return str(output) if isinstance(output, int) else output
+
     @field_validator("output")
     @classmethod
     def _usable_folder(cls, output: str) -> str:
@@ -38,7 +44,10 @@ class Config(Strict):
         if found := re.search(r'[{}"$`\\\x00-\x1f]|^[-~]|^\s|\s$', output):
             raise ValueError(f"{found.group()!r} cannot stand there in the output folder's path")
         path = Path(output)
-        existing = next(p for p in (path, *path.absolute().parents) if p.exists())
+        try:
+            existing = next(p for p in (path, *path.absolute().parents) if p.exists())
+        except OSError as error:
+            raise ValueError(f"{output:.80} cannot be used: {error.strerror}") from None
         if not existing.is_dir():
             raise ValueError(f"{existing} is a file, not a folder")
         return str(path)
@@ -53,6 +62,8 @@ class Config(Strict):
                     f"{name!r} cannot name a folder in the store. Use up to 100 characters, "
                     "without slashes, and start with a letter or a digit"
                 )
+            if len(name.encode(errors="replace")) > 255:
+                raise ValueError(f"{name!r} is too long to name a folder in the store")
             if name.casefold() in seen:
                 raise ValueError(f"{name!r} differs from another name in case alone")
             seen.add(name.casefold())
@@ -65,12 +76,11 @@ def expand(grids: dict[str, Grid]) -> list[tuple[str, Substrate]]:
     if count > MAX_ENTRIES:
         largest = max(grids.values(), key=lambda grid: grid.size)
         raise InputError(
-            f"{largest.where}: the grids have {count:,} entries in all; the limit is {MAX_ENTRIES:,}"
+            f"{largest.where}: the grids have {count:,} entries in all; "
+            f"the limit is {MAX_ENTRIES:,}"
         )
     return [(name, entry) for name, grid in grids.items() for entry in grid.entries()]
 
 
-def entries_of(config: Config) -> list[tuple[str, Substrate]]:
-    return expand(
-        {name: Grid(spec, f"substrates.{name}") for name, spec in config.substrates.items()}
-    )
+def grids_of(config: Config) -> dict[str, Grid]:
+    return {name: Grid(spec, f"substrates.{name}") for name, spec in config.substrates.items()}

@@ -1,4 +1,4 @@
-"""Rough time and memory of each task, from the size of its work. They guide; no result uses them."""
+"""Rough time and memory of each task, from the size of its work. No result depends on them."""
 
 from dataclasses import dataclass, replace
 from math import ceil
@@ -21,6 +21,8 @@ BASE_MB = 400
 PART_S = 1800.0
 MOST_PARTS = 256
 MOST_CORE_YEARS = 100
+# On a cluster, shorter jobs are grouped: each would wait longer in the queue than it runs.
+SMALL_S = 60.0
 
 
 @dataclass(frozen=True)

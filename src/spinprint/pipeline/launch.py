@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 import sys
 from pathlib import Path
 from typing import NoReturn
 
 from spinprint.inputs.yaml import read_yaml
-from spinprint.pipeline.paths import digest, writing
+from spinprint.pipeline.paths import digest, write_bytes
 
 _CORE_FLAGS = ("--cores", "--jobs", "--profile", "--executor", "-c", "-j", "-e")
 
@@ -26,19 +27,31 @@ def _with_shipped_profiles(flags: list[str]) -> list[str]:
     ]
     for at, name in enumerate(flags[1:], 1):
         shipped = workflow_folder() / "workflow" / "profiles" / name
-        if flags[at - 1] == "--profile" and shipped.is_dir():
+        if flags[at - 1] == "--profile" and name.isalpha() and shipped.is_dir():
             flags[at] = str(shipped)
     return flags
 
 
-def run_snakemake(config: Path, flags: list[str]) -> NoReturn:
+def snakemake_arguments(config: Path, flags: list[str]) -> list[str]:
     # Snakemake gets a plain copy: it reads fewer encodings, and a cluster's jobs read it again
     # long after the user may have changed theirs.
     text = json.dumps(read_yaml(config), default=str, ensure_ascii=False)
+    # YAML forbids these as they stand, or folds them as line ends.
+    text = re.sub(r"[\x7f-\x9f\u2028\u2029\ufffe\uffff]", lambda m: json.dumps(m[0])[1:-1], text)
     copy = Path(".snakemake", "spinprint", f"{digest(text)}.json").absolute()
-    with writing(copy) as partial:
-        partial.write_text(text, encoding="utf-8")
-    cores = [] if any(flag.startswith(_CORE_FLAGS) for flag in flags) else ["--cores", "all"]
-    own = ["--snakefile", str(workflow_folder() / "Snakefile"), "--configfile", str(copy), *cores]
-    command = [sys.executable, "-m", "snakemake", *_with_shipped_profiles(flags), *own]
+    write_bytes(copy, text.encode(errors="replace"))
+    chosen = os.environ.get("SNAKEMAKE_PROFILE") or any(f.startswith(_CORE_FLAGS) for f in flags)
+    folder = workflow_folder()
+    return [
+        *("--configfile", str(copy)),
+        *([] if chosen else ["--cores", "all"]),
+        # Named, or Snakemake would prefer a profiles/default in the working directory.
+        *("--workflow-profile", str(folder / "profiles" / "default")),
+        *("--snakefile", str(folder / "Snakefile")),
+        *_with_shipped_profiles(flags),
+    ]
+
+
+def run_snakemake(config: Path, flags: list[str]) -> NoReturn:
+    command = [sys.executable, "-P", "-m", "snakemake", *snakemake_arguments(config, flags)]
     os.execv(sys.executable, command)

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 from typing import IO, Any
+from zlib import crc32
 
+DEFAULT_OUTPUT = "results/dictionary"
 # What each stage's job `{job}` makes, from the output folder.
 RESULTS = {
     "geometry": "substrates/{job}/facts.json",
@@ -18,10 +20,10 @@ RESULTS = {
     "walk_pilot": "work/walk_pilot/{job}.npz",
     "walk_part": "work/walk_part/{job}.npz",
     "walk_finish": "work/walk_finish/{job}.npy",
-    # These two write to fixed names. Their result is a mark of which job last did.
+    # These write to fixed names. Their result is a mark of which job last did.
     "assemble": "work/assembled/{job}",
-    "fit": "work/fitted/{job}",
     "report": "work/reported/{job}",
+    "fit": "work/fitted/{job}",
 }
 
 
@@ -39,21 +41,30 @@ class Paths:
     def log(self, stage: str, job: str = "{job}") -> Path:
         return self.output / "logs" / stage / f"{job}.log"
 
-    def job(self, stage: str, job: str) -> Path:
-        return self.output / "work" / "jobs" / stage / f"{job}.json"
+    def job(self, job: str) -> Path:
+        return self.work / "jobs" / f"{job}.json"
 
     def protocol(self, key: str) -> Path:
-        return self.output / "work" / "protocols" / f"{key}.npz"
+        return self.work / "protocols" / f"{key}.npz"
 
     def lock(self, name: str) -> Path:
-        return self.output / "work" / f"{name}.lock"
+        return self.work / "locks" / name
 
     def maps(self, subject: str) -> Path:
         return self.output / "fits" / subject
 
     @property
+    def work(self) -> Path:
+        return self.output / "work"
+
+    @property
     def digests(self) -> Path:
-        return self.output / "work" / "digests.json"
+        return self.work / "digests.json"
+
+    @property
+    def wanted(self) -> Path:
+        """Names the jobs that the latest build lets write to fixed names."""
+        return self.work / "wanted.json"
 
     @property
     def report(self) -> Path:
@@ -61,22 +72,43 @@ class Paths:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    """A temporary name that becomes `path` once all of it is on disk."""
+def writing(path: Path, sealed: bool = False) -> Iterator[Path]:
+    """A temporary name that becomes `path` once all of it is on disk.
+
+    A sealed file ends with its checksum, which readers of .npy and .npz pass over.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{os.urandom(6).hex()}.partial{path.suffix}")
     try:
         yield partial
-        with partial.open("rb") as file:
+        with partial.open("r+b") as file:
+            if sealed:
+                file.write(_checksum(file.read()))
+                file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
+def _checksum(data: bytes) -> bytes:
+    return crc32(data).to_bytes(4)
+
+
+def seal_holds(path: Path) -> bool:
+    data = path.read_bytes()
+    return len(data) > 4 and data[-4:] == _checksum(data[:-4])
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Leaves a file that already holds them as it is."""
+    if not (path.exists() and path.read_bytes() == data):
+        with writing(path) as partial:
+            partial.write_bytes(data)
+
+
 def write_json(path: Path, value: Any) -> None:
-    with writing(path) as partial:
-        partial.write_text(json.dumps(value), encoding="utf-8")
+    write_bytes(path, json.dumps(value).encode())
 
 
 def hold(path: Path, wait: bool) -> IO[bytes]:

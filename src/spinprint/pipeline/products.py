@@ -16,7 +16,8 @@ from spinprint.dictionary.index import build_index, varied_parameters
 from spinprint.dictionary.reader import open_dictionary
 from spinprint.dictionary.turning import Turning
 from spinprint.dictionary.variables import Variables, per_entry, per_measurement
-from spinprint.pipeline.config import Config, entries_of
+from spinprint.inputs.errors import InputError
+from spinprint.pipeline.config import Config, expand, grids_of
 from spinprint.pipeline.jobs import Job, Name
 from spinprint.pipeline.paths import Paths, hold, write_json, writing
 from spinprint.pipeline.plan import Needs, Plan
@@ -35,8 +36,10 @@ def _marking(job: Job, paths: Paths, notes: dict[str, Any]) -> Iterator[None]:
     mark = paths.result(*job.key)
     product = job.name.rpartition("-")[0]
     with hold(paths.lock(job.stage + product), wait=True):
+        if job.name not in json.loads(paths.wanted.read_bytes()):
+            raise InputError(f"a later build has taken over {paths.output}")
         for other in mark.parent.glob(f"{product}*"):
-            other.unlink()
+            other.unlink(missing_ok=True)
         yield
         write_json(mark, notes | {"seconds": process_time()})
 
@@ -75,7 +78,7 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
 
     work = job.work
     config = Config.parse(work["config"] | {"output": "."}, "")
-    entries, geometries = entries_of(config), _geometry_jobs(job)
+    entries, geometries = expand(grids_of(config)), _geometry_jobs(job)
     saved = {
         name: json.loads(paths.result("geometry", name).read_bytes())
         for _, name in geometries.values()

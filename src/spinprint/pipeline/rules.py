@@ -1,40 +1,55 @@
 """What the Snakefile and its rules ask of the package."""
 
+import io
+import os
+import re
 import shlex
 import sys
-from collections.abc import Callable
-from functools import cache
+from contextlib import redirect_stderr, suppress
 from math import ceil
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 from snakemake.io import ancient
+from snakemake.logging import is_quiet_about
 from snakemake.utils import update_config
 
 from spinprint.inputs.errors import InputError
+from spinprint.inputs.yaml import read_yaml
+from spinprint.pipeline.console import RUNNER, Console
 from spinprint.pipeline.jobs import Job
-from spinprint.pipeline.paths import Paths, hold
+from spinprint.pipeline.paths import DEFAULT_OUTPUT, Paths, hold
+from spinprint.pipeline.run import REFUSED, SHARED_GPUS
 
 if TYPE_CHECKING:
     from spinprint.pipeline.build import Build
 
 
 def _refuse(message: object) -> NoReturn:
-    print(f"spinprint: error: {message}", file=sys.stderr)
+    print(f"{REFUSED}{message}", file=sys.stderr)
     sys.exit(2)
 
 
 def _settings(workflow: Any, default: Path) -> dict[str, Any]:
     """Config files are read again here: Snakemake's reader takes 1e-3 for text and lets a repeated
     key pass. The default is never merged into a user's own."""
-    from spinprint.inputs.yaml import read_yaml
-
     given, overrides = workflow.overwrite_configfiles, workflow.config_settings.config
     settings: dict[str, Any] = {}
     for path in given or ([] if "substrates" in overrides else [default]):
         update_config(settings, read_yaml(path))
     update_config(settings, overrides)
     return settings
+
+
+def _is_on_cluster(workflow: Any) -> bool:
+    """Snakemake hands over its executor only after it has read the Snakefile."""
+    if workflow.resource_settings.nodes is None:  # every remote executor needs --jobs
+        return False
+    from snakemake.cli import parse_args
+
+    with redirect_stderr(io.StringIO()), suppress(SystemExit):
+        return parse_args(sys.argv[1:])[1].executor not in (None, "local", "dryrun", "touch")
+    return True
 
 
 class Rules:
@@ -44,79 +59,137 @@ class Rules:
         self._workflow = workflow
         self._lock: IO[bytes] | None = None
         self._build: Build | None = None
+        self._pending: set[str] = set()
+        self._started = False
         try:
-            self._plan(_settings(workflow, default_config))
+            settings = _settings(workflow, default_config)
+            self.paths = Paths(Path(str(settings.get("output", DEFAULT_OUTPUT))))
+            if workflow.is_main_process:
+                self._plan(settings)
         except InputError as error:
             _refuse(error)
+        except OSError as error:
+            _refuse(f"cannot use {error.filename or self.paths.output}: {error.strerror}")
+        backend = self._build.backend if self._build else "cpu"
+        self.environment = str(Path(workflow.basedir, "envs", f"{backend}.yaml"))
 
     def _plan(self, settings: dict[str, Any]) -> None:
+        from spinprint.cli import show_notices
+        from spinprint.pipeline import folder
+        from spinprint.pipeline.build import Build
         from spinprint.pipeline.config import Config
 
-        config = Config.parse(settings, "")
-        self.paths = Paths(Path(config.output))
-        if not self._workflow.is_main_process:
-            return
-        from spinprint.cli import show_notices
-        from spinprint.pipeline.build import Build
-
+        workflow, output = self._workflow, self._workflow.output_settings
+        config, on_cluster = Config.parse(settings, ""), _is_on_cluster(workflow)
+        Console(workflow, on_cluster)
         show_notices()
-        self._build = Build(config, self.paths, self._backend(config.simulation.backend))
-        self._build.forget_deleted()
-        cores = None if self._on_cluster else self._workflow.resource_settings.cores
-        print(self._build.summary(cores), file=sys.stderr)
+        backend = config.simulation.backend
+        backend = self._for_cluster(backend) if on_cluster else self._for_this_machine(backend)
+        # What is finished must not change while it is counted. A new folder has nothing yet, and
+        # is not made until a job is to run.
+        if self.paths.work.exists():
+            with suppress(*((InputError, OSError) if output.dryrun else ())):
+                self._take_folder()
+        self._build = build = Build(config, self.paths, backend)
+        pending = folder.pending_jobs(build)
+        self._pending = {job.name for job in pending}
+        if self._lock:
+            folder.forget_damaged(build, pending)
+            if not output.dryrun:
+                folder.claim(build)
+        if not is_quiet_about(output.quiet or (), "all"):
+            cores = None if on_cluster else workflow.resource_settings.cores
+            for line in folder.summary(build, pending, cores):
+                print(f"spinprint: {line}", file=sys.stderr)
 
-    @property
-    def _on_cluster(self) -> bool:
-        # The executor is chosen after the Snakefile is read, but only a remote one counts nodes.
-        return self._workflow.resource_settings.nodes is not None
-
-    def _backend(self, backend: str) -> str:
+    def _for_cluster(self, backend: str) -> str:
         """This machine says nothing of a cluster's nodes, so there a GPU must be asked for."""
+        # Snakemake's executors leave these to a shell, and sbatch expands a % in its log's path.
+        workflow = self._workflow
+        for path in (Path.cwd(), workflow.basedir, *workflow.overwrite_configfiles):
+            if found := re.search(r'["$`\\%\n]', str(path)):
+                raise InputError(f"{path}: on a cluster, a path cannot hold {found.group()!r}")
+        return "gpu" if backend == "gpu" else "cpu"
+
+    def _for_this_machine(self, backend: str) -> str:
+        """As many walks run at a time as there are GPUs, each on its own."""
         from spinprint.walk.devices import resolve_backend
 
-        if self._on_cluster:
-            return "gpu" if backend == "gpu" else "cpu"
-        return resolve_backend(backend)
+        if resolve_backend(backend) == "cpu":
+            return "cpu"
+        import cupy
+
+        count = cupy.cuda.runtime.getDeviceCount()
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
+        os.environ[SHARED_GPUS] = ",".join(visible.split(",")[:count])
+        if "gpu" not in self._workflow.global_resources:
+            self._workflow.register_resource("gpu", count)
+        return "gpu"
+
+    def _take_folder(self) -> None:
+        try:
+            self._lock = self._lock or hold(self.paths.lock("build"), wait=False)
+        except BlockingIOError:
+            raise InputError(
+                f"another build is running in {self.paths.output}; wait for it, or change output"
+            ) from None
 
     def start(self) -> None:
+        from spinprint.pipeline.folder import prepare
+
         assert self._build
         try:
-            self._lock = hold(self.paths.lock("build"), wait=False)
-            self._build.save()
-        except BlockingIOError:
-            _refuse(
-                f"another build is running in {self.paths.output}; wait for it, or change output"
-            )
+            self._take_folder()
+            prepare(self._build)
+        except InputError as error:
+            _refuse(error)
         except OSError as error:
             _refuse(f"output: cannot write to {self.paths.output}: {error.strerror}")
+        self._started = True
+
+    def stopped(self, logs: list[str]) -> None:
+        kept = "Finished work is kept, and the same command goes on from there."
+        print(
+            f"spinprint: the build stopped. {kept}", *(f"Log: {p}" for p in logs), file=sys.stderr
+        )
 
     def targets(self, *stages: str) -> list[str]:
-        jobs = self._build.jobs if self._build else {}
-        return [str(self.paths.result(*name)) for name in jobs if name[0] in stages]
+        jobs = self._build.targets if self._build else []
+        return [str(self.paths.result(*job)) for job in jobs if job[0] in stages]
 
-    @cache  # noqa: B019 (there is one instance, for the life of the process)
-    def _job(self, stage: str, name: str) -> Job:
-        return self._build.jobs[stage, name] if self._build else Job.load(self.paths, stage, name)
+    def result(self, stage: str) -> str:
+        return str(self.paths.result(stage))
 
-    def of(self, stage: str) -> "Stage":
-        return Stage(stage, self.paths, lambda wildcards: self._job(stage, wildcards.job))
+    def log(self, stage: str) -> str:
+        return str(self.paths.log(stage))
 
-
-class Stage:
-    """The files and resources of one rule."""
-
-    def __init__(self, stage: str, paths: Paths, job: Callable[[Any], Job]) -> None:
-        self.name, self._paths, self._job = stage, paths, job
-        self.result, self.log = str(paths.result(stage)), str(paths.log(stage))
-        program = [sys.executable, "-m", "spinprint.pipeline.run", str(paths.output), stage]
-        self.command = shlex.join(program)
+    def _job(self, wildcards: Any) -> Job:
+        if not self._build:
+            return Job.load(self.paths, wildcards.job)
+        planned, job = self._build.jobs[wildcards.job], self._build.job(wildcards.job)
+        if job is not planned and self._started:
+            job.save(self.paths)
+        return job
 
     def inputs(self, wildcards: Any) -> list[Any]:
+        """A finished job has none: Snakemake would repeat it if one of them were made again."""
+        job, asked = self._job(wildcards), self._workflow.dag_settings
+        forced = asked.forceall or asked.forcerun or asked.forcetargets
+        if self._build and not forced and job.name not in self._pending:
+            return []
         # A job's name already says what it was made from, so file times have nothing to add.
-        return [ancient(str(path)) for path in self._job(wildcards).inputs(self._paths)]
+        return [ancient(str(path)) for path in job.inputs(self.paths)]
+
+    def command(self, wildcards: Any) -> str:
+        # -P keeps the working directory's own .py files from standing in for modules.
+        words = [sys.executable, "-P", "-m", RUNNER, str(self.paths.output), wildcards.job]
+        return shlex.join(words)
 
     def label(self, wildcards: Any) -> str:
-        return self._job(wildcards).label.replace("{", "(").replace("}", ")")
+        return self._job(wildcards).label
+
+    def group(self, wildcards: Any) -> str | None:
+        return self._job(wildcards).group
 
     def threads(self, wildcards: Any) -> int:
         return self._job(wildcards).threads

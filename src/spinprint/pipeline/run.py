@@ -1,46 +1,81 @@
-"""Run one job: python -m spinprint.pipeline.run OUTPUT STAGE JOB THREADS."""
+"""Run one job: python -m spinprint.pipeline.run OUTPUT JOB THREADS."""
 
 import logging
 import os
 import sys
 import traceback
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import IO
 
 from spinprint.inputs.errors import InputError
-from spinprint.pipeline.jobs import Job
-from spinprint.pipeline.paths import Paths
+from spinprint.pipeline.jobs import PRODUCTS, Job
+from spinprint.pipeline.paths import Paths, hold
 
-PRODUCTS = ("assemble", "report", "fit")
-# Of a job that failed on its input, and would fail again.
-BAD_INPUT = 2
+# How a job's log says why it ended. After the first, another attempt would end the same way.
+REFUSED, FAILED = "spinprint: error: ", "spinprint: failed: "
+# The devices that the jobs on one machine share, where no scheduler hands them out.
+SHARED_GPUS = "SPINPRINT_SHARED_GPUS"
+
+log = logging.getLogger("spinprint")
 
 
-def main(output: str, stage: str, name: str, threads: str) -> int:
+def take_gpu(paths: Paths, devices: list[str]) -> IO[bytes]:
+    """Make a device that no other job uses the only visible one, until the lock is closed."""
+    for turn, device in enumerate([*devices, devices[0]]):
+        with suppress(BlockingIOError):
+            lock = hold(paths.lock(f"gpu-{turn % len(devices)}"), wait=turn == len(devices))
+            os.environ["CUDA_VISIBLE_DEVICES"] = device
+            break
+    return lock
+
+
+def run(job: Job, paths: Paths, threads: int) -> None:
+    # A killed build's job may still be at this work.
+    with hold(paths.lock(job.name), wait=True), ExitStack() as held:
+        if paths.result(*job.key).exists():
+            return
+        if job.gpu and os.environ.get(SHARED_GPUS):
+            held.enter_context(take_gpu(paths, os.environ[SHARED_GPUS].split(",")))
+        module = "products" if job.stage in PRODUCTS else "stages"
+        getattr(import_module(f"spinprint.pipeline.{module}"), job.stage)(job, paths, threads)
+
+
+def _log_to(path: Path, title: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"{title}\n", encoding="utf-8")
+    log.addHandler(logging.FileHandler(path, encoding="utf-8"))
+
+
+def main(output: str, name: str, threads: str) -> int:
     # Set before NumPy loads. BLAS sums come in another order on another number of threads.
-    for library in ("OMP", "OPENBLAS", "MKL", "VECLIB_MAXIMUM"):
+    for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    paths = Paths(Path(output))
-    job = Job.load(paths, stage, name)
-    paths.log(stage, name).parent.mkdir(parents=True, exist_ok=True)
-    log = logging.getLogger("spinprint")
+    os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+    logging.raiseExceptions = False  # a full disk stops the log too
     log.setLevel(logging.INFO)
-    log.addHandler(logging.FileHandler(paths.log(stage, name), "w", encoding="utf-8"))
-    log.info("%s %s", stage, job.label)
     log.addHandler(logging.StreamHandler())
-    module = import_module(f"spinprint.pipeline.{'products' if stage in PRODUCTS else 'stages'}")
+    paths, title = Paths(Path(output)), name
     try:
-        getattr(module, stage)(job, paths, int(threads))
+        job = Job.load(paths, name)
+        title = f"{job.stage} {job.label}".strip()
+        _log_to(paths.log(*job.key), title)
+        run(job, paths, int(threads))
     except InputError as error:
-        log.error("spinprint: error: %s", error)
-        return BAD_INPUT
+        log.error("%s%s", REFUSED, error)
+        return 2
+    except MemoryError:
+        log.error("%s%s ran out of memory", FAILED, title)
     except OSError as error:
-        log.error("spinprint: error: %s in %s: %s", stage, output, error)
-        return 1
+        log.error("%s%s, in %s: %s", FAILED, title, output, error)
     except Exception:
-        log.error("%s", traceback.format_exc())
-        return 1
-    return 0
+        log.error("%s%s: please report this.\n%s", FAILED, title, traceback.format_exc())
+    except KeyboardInterrupt:
+        return 130
+    else:
+        return 0
+    return 1
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ import numpy as np
 
 from spinprint.hybrid import Need, Simulation
 from spinprint.inputs.errors import InputError
+from spinprint.pipeline.cost import refuse_endless
 from spinprint.pipeline.digests import sha256_of
+from spinprint.pipeline.finished import stored_sizes
 from spinprint.pipeline.jobs import Job, Name
 from spinprint.pipeline.paths import Paths, write_json, writing
 from spinprint.pipeline.tasks import Exact, Walked
@@ -29,7 +31,8 @@ def geometry(job: Job, paths: Paths, threads: int) -> None:
     file = job.work["substrate"].get("file")
     if file and sha256_of(file) != job.work["sha256"]:
         raise InputError(f"{file} has changed since the build began; run it again")
-    write_json(result, facts | {"source": substrate.source(), "seconds": process_time()})
+    notes = {"source": substrate.source(), "files": stored_sizes(result.parent)}
+    write_json(result, facts | notes | {"seconds": process_time()})
 
 
 def _built(substrate: Substrate, paths: Paths, geometry: list[Name]) -> tuple[Any, Facts]:
@@ -41,7 +44,7 @@ def _built(substrate: Substrate, paths: Paths, geometry: list[Name]) -> tuple[An
 
 def _save_results(job: Job, paths: Paths, results: np.ndarray, earlier_s: float = 0) -> None:
     results["seconds"] = (process_time() + earlier_s) / len(results)
-    with writing(paths.result(*job.key)) as partial:
+    with writing(paths.result(*job.key), sealed=True) as partial:
         np.save(partial, results)
 
 
@@ -62,8 +65,10 @@ def _walked(job: Job, paths: Paths, threads: int) -> tuple[Walked, tuple[Any, ..
         Simulation(**work["settings"]),
         work["seed"],
     )
-    device = open_device(task.settings.backend, threads)
-    return task, (*_built(task.substrate, paths, work["geometry"]), device)
+    built, facts = _built(task.substrate, paths, work["geometry"])
+    if work["geometry"]:
+        refuse_endless(task, facts)  # the plan may have had only a guess
+    return task, (built, facts, open_device(task.settings.backend, threads))
 
 
 def walk(job: Job, paths: Paths, threads: int) -> None:
@@ -79,7 +84,7 @@ def _walks(job: Job, paths: Paths, threads: int) -> list[Walk]:
 def _save_tallies(job: Job, paths: Paths, tallies: list[Tally], **more: Any) -> None:
     counts = [(tally.walkers, tally.lost) for tally in tallies]
     sums = [tally.sums for tally in tallies]
-    with writing(paths.result(*job.key)) as partial:
+    with writing(paths.result(*job.key), sealed=True) as partial:
         np.savez(partial, *sums, counts=counts, seconds=process_time(), **more)
 
 
