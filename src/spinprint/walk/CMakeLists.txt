@@ -1,5 +1,5 @@
 nanobind_add_module(_core NOMINSIZE
-  native/module.cpp native/pack_index.cpp native/mask_index.cpp native/mesh_index.cpp native/winding.cpp)
+  native/module.cpp native/pack_index.cpp native/mesh_index.cpp native/winding.cpp)
 target_compile_options(_core PRIVATE -fno-math-errno)
 
 # The kernels rely on IEEE rounding and NaN, so never add -ffast-math.
@@ -7,16 +7,18 @@ function(add_kernels isa)
   add_library(kernels_${isa} OBJECT native/isa.cpp)
   target_compile_definitions(kernels_${isa} PRIVATE SPINPRINT_ISA=${isa})
   target_compile_options(kernels_${isa} PRIVATE
-    -O2 -fno-math-errno -ffp-contract=fast -fno-strict-aliasing -Wno-psabi ${ARGN})
+    -O2 -fno-math-errno -ffp-contract=fast -fno-strict-aliasing -Wno-psabi ${ARGN}
+    # GCC orders instructions by their latency only if asked.
+    "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")
   target_sources(_core PRIVATE $<TARGET_OBJECTS:kernels_${isa}>)
 endfunction()
 
 add_kernels(scalar)
-add_kernels(baseline -DSPINPRINT_WIDTH=4 -DSPINPRINT_UNROLL=2)
+add_kernels(baseline -DSPINPRINT_WIDTH=4)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(_core PRIVATE SPINPRINT_X86)
-  add_kernels(avx2 -DSPINPRINT_WIDTH=8 -DSPINPRINT_UNROLL=2 -mavx2 -mfma)
-  add_kernels(avx512 -DSPINPRINT_WIDTH=16 -DSPINPRINT_UNROLL=2
+  add_kernels(avx2 -DSPINPRINT_WIDTH=8 -mavx2 -mfma)
+  add_kernels(avx512 -DSPINPRINT_WIDTH=16
     -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
 endif()
 

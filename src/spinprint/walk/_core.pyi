@@ -8,13 +8,13 @@ def measure(isa: str, measurement: bytes, /) -> None: ...
 def index_pack(
     centres: np.ndarray, radii: np.ndarray, box: float, cells: int, sight: float, margin: float, /
 ) -> np.ndarray: ...
-def index_mask(bits: np.ndarray, nx: int, ny: int, nz: int, /) -> np.ndarray: ...
 def index_mesh(
     vertices: np.ndarray,
     faces: np.ndarray,
     size: Sequence[float],
     cells: Sequence[int],
     skin: float,
+    half_width: float,
     /,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]: ...
 

@@ -75,11 +75,11 @@ class Launcher:
         blocks = []
         for at in range(first, first + count, BLOCK):
             rng = np.random.default_rng([*self.seed, at])
-            block = self.domain.starts(rng, BLOCK, self.medium.inside)
+            block = self.domain.starts(rng, min(BLOCK, first + count - at), self.medium.inside)
             if block is None:
                 return None
             blocks.append(block)
-        return np.concatenate(blocks)[:count]
+        return np.concatenate(blocks)
 
     def walk(self, first: int, count: int, starts: np.ndarray | None = None) -> tuple[Any, int]:
         """Walk one batch. Gives its rows, on the device, and how many walkers were lost."""

@@ -4,7 +4,7 @@ import numpy as np
 
 BLOCK = 1024
 FIXED_POINT = 2.0**30
-SAVED_BYTES = 192
+SAVED_BYTES = 256
 
 SEGMENT = np.dtype(
     [("steps", "i4"), ("length", "f4"), ("duration", "f4")]
@@ -19,7 +19,7 @@ def _fields(kind: str, names: str) -> list[tuple[str, str]]:
 
 JOB = np.dtype(
     [
-        *_fields("u8", "records triangles bricks words voxels cell offset"),
+        *_fields("u8", "records triangles bricks words voxels clearances cell offset"),
         *_fields("u8", "segments taps rows lost saved"),
         ("size", "3f4"),
         ("cells", "3i4"),

@@ -9,10 +9,12 @@ from spinprint.walk.steps import Walls
 
 BRICK = 4
 MOST_BRICKS = 2**25
-# A cell's side, in square roots of the mean face's area: about one packet of faces a cell.
-CELL_FACES = 2.0
+# A cell's side, in square roots of the mean face's area: three or four packets of faces a cell.
+CELL_FACES = 3.0
 # Walkers turn this far from a face, in cells. Rounding errs a thousand times less.
 SKIN = 2e-4
+# A cell lists the faces within this many cells of its centre, so a move can end beyond it.
+HALF_WIDTH = 0.65
 
 
 def _cell_side(area: float, volume: float, faces: int, extent: np.ndarray) -> float:
@@ -37,7 +39,9 @@ class MeshDomain(Domain):
         faces = np.ascontiguousarray(surface.faces, np.int32)
 
         skin = SKIN * size.max()
-        *arrays, occupied = _core.index_mesh(vertices, faces, list(size), list(cells), skin)
+        *arrays, occupied = _core.index_mesh(
+            vertices, faces, list(size), list(cells), skin, HALF_WIDTH
+        )
         super().__init__(
             "Mesh",
             3,
@@ -75,7 +79,9 @@ class MeshDomain(Domain):
                 points = rng.random((tries, 3)) * self.cells * self.size
             found.append(points[self._winding.encloses(points) == inside])
             tried, accepted = tried + tries, accepted + len(found[-1])
-        return np.concatenate(found)[:count]
+        points = np.concatenate(found)[:count]
+        # Neighbours meet walls about as often as each other, so they make good company in a register.
+        return points[np.lexsort(np.floor(points / (8 * BRICK * np.array(self.size))).T)]
 
     def escaped(self, ends: np.ndarray, inside: bool) -> np.ndarray:
         return self._winding.encloses(np.ascontiguousarray(ends)) != inside

@@ -3,8 +3,7 @@
 #pragma once
 #include "geometry.h"
 
-struct Crossing : Geometry {
-    static constexpr int dimensions = 3;
+struct Crossing : Geometry<3> {
     // Across the straight layers' cylinders; from the nearest straight layer; across the turned ones'.
     using Place = Vec<3>;
     float spacing, per_spacing, cosine, sine;
@@ -31,9 +30,7 @@ struct Crossing : Geometry {
     LANE Event<2> in_layer(Vec<2> p, Vec<2> d, F limit, M inside) const {
         const F speed = root(dot(d, d) + 1e-12f), slowness = 1.f / speed;
         AXES(2) d[a] = d[a] * slowness;
-        Event<2> event = {limit * speed, false, inside, p};
-        try_round(event, p, 1.f, d);
-        try_round(event, {{from_next(p[0]), p[1]}}, 1.f, d);
+        Event<2> event = try_pair(p, {{from_next(p[0]), p[1]}}, d, limit * speed, inside);
         if constexpr (permeable) try_own(event, p, 1.f, d, limit * speed);
         arrive(event, d);
         event.distance = choose(event.wall, least(event.distance * slowness, limit), limit);
@@ -48,8 +45,9 @@ struct Crossing : Geometry {
         const Event<2> turned = in_layer<permeable>(
             {{p[2], from_next(p[1])}}, {{cosine * d[0] - sine * d[2], d[1]}}, limit, inside & (!low));
         const M second = turned.wall & (turned.distance <= straight.distance);
+        const M wall = straight.wall | turned.wall;
         const F across = turned.normal[0];
-        return {least(straight.distance, turned.distance), straight.wall | turned.wall, inside,
+        return {least(straight.distance, turned.distance), wall, inside,
                 {{choose(second, cosine * across, straight.normal[0]),
                   choose(second, turned.normal[1], straight.normal[1]), only(second, -sine * across)}}};
     }

@@ -1,11 +1,11 @@
 // What a geometry is to the walk. It has:
 //
-//   dimensions                       2 where the walls are parallel to z
 //   Place                            a walker's position, small numbers whatever the distance walked
 //   propose(stream, where) -> Place  uniform over the domain
 //   depth(place) -> F                about the distance into the inside; negative outside
 //   settle(place)                    once, before the first step
 //   next<permeable>(place, direction, limit, inside) -> Event
+//   refine<permeable>(place, direction, event)      optional: once what `next` fetched has come
 //   move<permeable>(place, direction, event, through)
 //
 // `next` may stop short of both the limit and a wall, even at 0, where it cannot see further.
@@ -23,21 +23,26 @@ struct Event {
     Vec<N> normal;  // at a wall; of any length or sign unless the geometry says otherwise
 };
 
+template <int N>
 struct Geometry {
-    static constexpr int in_flight = 1;  // groups of lanes that take turns, to hide memory latency
+    static constexpr int dimensions = N;  // 2 where the walls are parallel to z
+    using Found = Event<N>;               // what `next` gives, and `move` takes
     static constexpr bool unit_normals = false;
+    static constexpr bool bounces = false;  // plain walls are left to its own `bounce`
     static constexpr bool gridded = false;  // Place is a GridPlace, and can come from the launcher
     static constexpr bool proposes = true;  // has propose and depth
 
     template <class Place> LANE void settle(Place&) const {}
+    template <bool permeable, class Place>
+    LANE void refine(const Place&, const Vec<N>&, Found&) const {}
     template <class Place> LANE void look_ahead(const Place&) const {}
 };
 
 // A ray from p, relative to a round wall's centre, has b = p·d and c = p·p − r².
 // One that rounding has put just beyond the wall meets it at once, and so never gets further.
 
-// The distance to the wall from outside: NaN if missed, and meaningless unless b < 0.
-LANE F entering(F b, F c) { return -b - root(b * b - c); }
+// The distance to the wall from outside: NaN, by the root of a negative, if missed or behind.
+LANE F entering(F b, F c) { return -b - root(as_float(as_bits(b * b - c) | (as_bits(-b) & sign_bit))); }
 
 // The distance from inside. A least chord keeps a grazing ray from creeping round for ever.
 LANE F leaving(F b, F c, F radius2) { return root(most(b * b - c, 1e-6f * radius2)) - b; }
@@ -45,11 +50,18 @@ LANE F leaving(F b, F c, F radius2) { return root(most(b * b - c, 1e-6f * radius
 // Keep the round wall at `offset` if the ray meets it before event.distance.
 template <int N>
 LANE void try_round(Event<N>& event, const Vec<N>& offset, F radius2, const Vec<N>& direction) {
-    const F b = dot(offset, direction), t = entering(b, dot(offset, offset) - radius2);
-    const M sooner = (b < 0.f) & (t < event.distance);
-    event.distance = choose(sooner, t, event.distance);
-    event.normal = choose(sooner, offset, event.normal);
-    event.wall = event.wall | sooner;
+    const F t = entering(dot(offset, direction), dot(offset, offset) - radius2);
+    event.normal = choose(t < event.distance, offset, event.normal);
+    event.distance = least(t, event.distance);
+}
+
+// The sooner of two walls of radius 1, within `bound`.
+template <int N>
+LANE Event<N> try_pair(const Vec<N>& first, const Vec<N>& second, const Vec<N>& direction, F bound, M inside) {
+    Event<N> event = {least(entering(dot(first, direction), dot(first, first) - 1.f), bound), false, inside, first};
+    try_round(event, second, 1.f, direction);
+    event.wall = event.distance < bound;
+    return event;
 }
 
 // For walkers inside the round wall at `offset`, which is then the only one that they can meet.

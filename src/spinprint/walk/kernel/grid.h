@@ -10,8 +10,7 @@ struct GridPlace {
 };
 
 template <int N>
-struct Grid : Geometry {
-    static constexpr int dimensions = N;
+struct Grid : Geometry<N> {
     static constexpr bool gridded = true;
     int cells[N];
     float size[N], per_size[N];

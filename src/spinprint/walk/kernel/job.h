@@ -23,6 +23,7 @@ struct Job {
     const int* bricks;
     const int* words;
     const unsigned char* voxels;
+    const unsigned char* clearances;
     // Axis × stride, or null. Walkers start here, and their ends are written back.
     int* cell;
     float* offset;
@@ -61,4 +62,4 @@ struct Measurement {
 
 constexpr int block_size = 1024;
 constexpr float fixed_point = 1073741824.f;
-constexpr int saved_bytes = 192;
+constexpr int saved_bytes = 256;

@@ -29,8 +29,9 @@ LANE I as_signed(U x) { return I(x); }
 LANE U as_unsigned(I x) { return U(x); }
 LANE F to_float(I x) { return F(x); }
 LANE U lane_numbers() { return 0; }
+LANE M has_bit(I bits, U which) { return bits >> which & 1; }
 LANE bool any(M m) { return m; }
-LANE unsigned long long lane_bits(M m) { return m; }
+LANE unsigned lane_bits(M m) { return m; }
 LANE float total(F x) { return x; }
 
 template <class T> LANE T choose(M m, T yes, T no) { return m ? yes : no; }
@@ -44,7 +45,7 @@ template <class T> LANE T lane(const T& x, int) { return x; }
 template <class T> LANE void set_lane(T& x, int, T value) { x = value; }
 LANE F gather(const float* table, I at) { return table[at]; }
 LANE I gather(const int* table, I at) { return table[at]; }
-LANE I gather(const unsigned char* table, I at) { return table[at]; }
+LANE I gather(const unsigned char* table, I at) { return table[U(at)]; }
 
 // The lanes that one walker uses to test several triangles at once.
 constexpr int side_by_side = 1;
@@ -53,4 +54,4 @@ LANE Row load_row(const float* from) { return *from; }
 LANE Row fill_row(float x) { return x; }
 LANE float row_item(Row x, int) { return x; }
 LANE unsigned row_bits(bool m) { return m; }
-LANE int lowest_bit(unsigned long long) { return 0; }
+LANE int lowest_bit(unsigned) { return 0; }

@@ -1,101 +1,83 @@
-// CPU lanes, in GCC/Clang vector extensions. Each value is SPINPRINT_UNROLL registers of
-// SPINPRINT_WIDTH lanes: a step is one long chain of latencies, and the registers' chains overlap.
+// CPU lanes: one register of SPINPRINT_WIDTH walkers, in GCC/Clang vector extensions.
 // The including file brings <immintrin.h> on x86.
 #pragma once
 
-constexpr int width = SPINPRINT_WIDTH, unroll = SPINPRINT_UNROLL, lanes = width * unroll;
+constexpr int lanes = SPINPRINT_WIDTH;
 
-typedef float FloatRegister __attribute__((vector_size(4 * width)));
-typedef int IntRegister __attribute__((vector_size(4 * width)));
-typedef unsigned BitRegister __attribute__((vector_size(4 * width)));
+typedef float FloatRegister __attribute__((vector_size(4 * lanes)));
+typedef int IntRegister __attribute__((vector_size(4 * lanes)));
+typedef unsigned BitRegister __attribute__((vector_size(4 * lanes)));
 
-#define EACH _Pragma("GCC unroll 8") for (int r = 0; r < unroll; ++r)
-#define MAP(Result, expression) { Result out; EACH out.v[r] = (expression); return out; }
+#include "registers.h"
 
 struct M {
-    IntRegister v[unroll];
+    IntRegister v;
     M() = default;
-    LANE M(bool set) { EACH v[r] = IntRegister{} - int(set); }
-    friend LANE M operator&(M a, M b) MAP(M, a.v[r] & b.v[r])
-    friend LANE M operator|(M a, M b) MAP(M, a.v[r] | b.v[r])
-    friend LANE M operator^(M a, M b) MAP(M, a.v[r] ^ b.v[r])
-    friend LANE M operator!(M a) MAP(M, ~a.v[r])
+    LANE M(IntRegister v) : v(v) {}
+    LANE M& operator=(const M& other) { return v = other.v, *this; }
+    LANE M(bool set) : v(IntRegister{} - int(set)) {}
+    friend LANE M operator&(M a, M b) { return a.v & b.v; }
+    friend LANE M operator|(M a, M b) { return a.v | b.v; }
+    friend LANE M operator^(M a, M b) { return a.v ^ b.v; }
+    friend LANE M operator!(M a) { return ~a.v; }
 };
 
+// A register that a scalar converts to, so that one source reads the same for one lane and many.
 template <class T, class Register>
 struct Lanes {
-    Register v[unroll];
+    Register v;
     Lanes() = default;
-    LANE Lanes(T x) { EACH v[r] = x - Register{}; }
-#define BINARY(Result, op) friend LANE Result operator op(Lanes a, Lanes b) MAP(Result, a.v[r] op b.v[r])
+    LANE Lanes(Register v) : v(v) {}
+    // Without this, GCC copies a struct of registers as bytes, many times slower.
+    LANE Lanes& operator=(const Lanes& other) { return v = other.v, *this; }
+    LANE Lanes(T x) : v(x - Register{}) {}
+#define BINARY(Result, op) friend LANE Result operator op(Lanes a, Lanes b) { return a.v op b.v; }
     BINARY(Lanes, +) BINARY(Lanes, -) BINARY(Lanes, *) BINARY(Lanes, /)
     BINARY(Lanes, &) BINARY(Lanes, |) BINARY(Lanes, ^)
     BINARY(M, <) BINARY(M, >) BINARY(M, <=) BINARY(M, >=) BINARY(M, ==)
 #undef BINARY
-    friend LANE Lanes operator-(Lanes a) MAP(Lanes, -a.v[r])
-    friend LANE Lanes operator<<(Lanes a, int n) MAP(Lanes, a.v[r] << n)
-    friend LANE Lanes operator>>(Lanes a, int n) MAP(Lanes, a.v[r] >> n)
-    friend LANE Lanes choose(M m, Lanes yes, Lanes no) MAP(Lanes, m.v[r] < 0 ? yes.v[r] : no.v[r])
-    friend LANE Lanes only(M m, Lanes yes) MAP(Lanes, (Register)(m.v[r] & (IntRegister)yes.v[r]))
-    friend LANE T lane(const Lanes& x, int i) {
-        T value;
-        __builtin_memcpy(&value, reinterpret_cast<const char*>(&x) + 4 * i, 4);
-        return value;
+    friend LANE Lanes operator-(Lanes a) { return -a.v; }
+    friend LANE Lanes operator<<(Lanes a, int n) { return a.v << n; }
+    friend LANE Lanes operator>>(Lanes a, int n) { return a.v >> n; }
+    friend LANE Lanes choose(M m, Lanes yes, Lanes no) {
+        return (Register)register_choose(m.v, (FloatRegister)yes.v, (FloatRegister)no.v);
     }
-    friend LANE void set_lane(Lanes& x, int i, T value) {
-        __builtin_memcpy(reinterpret_cast<char*>(&x) + 4 * i, &value, 4);
-    }
-    friend LANE void store(T* to, Lanes x) { EACH __builtin_memcpy(to + r * width, &x.v[r], 4 * width); }
-    static LANE Lanes from(const T* memory) {
-        Lanes x;
-        EACH __builtin_memcpy(&x.v[r], memory + r * width, 4 * width);
-        return x;
-    }
+    friend LANE Lanes only(M m, Lanes yes) { return (Register)(m.v & (IntRegister)yes.v); }
+    friend LANE T lane(const Lanes& x, int i) { return x.v[i]; }
+    friend LANE void set_lane(Lanes& x, int i, T value) { x.v[i] = value; }
+    friend LANE void store(T* to, Lanes x) { __builtin_memcpy(to, &x.v, sizeof x.v); }
 };
 
 using F = Lanes<float, FloatRegister>;
 using I = Lanes<int, IntRegister>;
 using U = Lanes<unsigned, BitRegister>;
 
-#include "registers.h"
-
-LANE F load(const float* from) { return F::from(from); }
-LANE I load(const int* from) { return I::from(from); }
-LANE U as_bits(F x) MAP(U, (BitRegister)x.v[r])
-LANE F as_float(U x) MAP(F, (FloatRegister)x.v[r])
-LANE I as_signed(U x) MAP(I, (IntRegister)x.v[r])
-LANE U as_unsigned(I x) MAP(U, (BitRegister)x.v[r])
-LANE F to_float(I x) MAP(F, __builtin_convertvector(x.v[r], FloatRegister))
-LANE F root(F x) MAP(F, register_root(x.v[r]))
+LANE F load(const float* from) { F x; __builtin_memcpy(&x.v, from, sizeof x.v); return x; }
+LANE I load(const int* from) { I x; __builtin_memcpy(&x.v, from, sizeof x.v); return x; }
+LANE U as_bits(F x) { return (BitRegister)x.v; }
+LANE F as_float(U x) { return (FloatRegister)x.v; }
+LANE I as_signed(U x) { return (IntRegister)x.v; }
+LANE U as_unsigned(I x) { return (BitRegister)x.v; }
+LANE F to_float(I x) { return __builtin_convertvector(x.v, FloatRegister); }
+LANE F root(F x) { return register_root(x.v); }
 // Both give b where either is NaN.
-LANE F least(F a, F b) MAP(F, register_least(a.v[r], b.v[r]))
-LANE F most(F a, F b) MAP(F, register_most(a.v[r], b.v[r]))
+LANE F least(F a, F b) { return register_least(a.v, b.v); }
+LANE F most(F a, F b) { return register_most(a.v, b.v); }
+LANE unsigned lane_bits(M m) { return register_bits(m.v); }
+LANE M has_bit(I bits, U which) { return (IntRegister)((BitRegister)bits.v << (31 - which.v)) >> 31; }
+LANE bool any(M m) { return lane_bits(m); }
+LANE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 LANE void prefetch(const void* address) { __builtin_prefetch(address); }
-LANE int lowest_bit(unsigned long long bits) { return __builtin_ctzll(bits); }
-
-LANE unsigned long long lane_bits(M m) {
-    unsigned long long bits = 0;
-    EACH bits |= (unsigned long long)register_bits(m.v[r]) << (r * width);
-    return bits;
-}
-
-LANE bool any(M m) {
-    IntRegister either = {};
-    EACH either |= m.v[r];
-    return register_bits(either);
-}
 
 LANE U lane_numbers() {
-    U numbers = 0u;
-    EACH for (int i = 0; i < width; ++i) numbers.v[r][i] = r * width + i;
+    BitRegister numbers = {};
+    AXES(lanes) numbers[a] = a;
     return numbers;
 }
 
 LANE float total(F x) {
-    FloatRegister sums = {};
-    EACH sums += x.v[r];
     float sum = 0;
-    for (int i = 0; i < width; ++i) sum += sums[i];
+    AXES(lanes) sum += x.v[a];
     return sum;
 }
 
@@ -106,30 +88,36 @@ struct Indices {
         store(at, as_unsigned(x));
         __asm__("" : "+m"(at));
     }
+    LANE unsigned operator[](int i) const { return at[i]; }
 };
 
-template <class Result, class T>
-LANE Result gather_as(const T* table, Indices indices) {
-    Result out = 0;
-    EACH _Pragma("GCC unroll 16") for (int i = 0; i < width; ++i)
-        out.v[r][i] = table[indices.at[r * width + i]];
+template <class Register, class Table>
+LANE Register gather_as(Table table, const Indices& at) {
+    Register out = {};
+    AXES(lanes) out[a] = table[at[a]];
     return out;
 }
-LANE F gather(const float* table, I at) { return gather_as<F>(table, at); }
-LANE I gather(const int* table, I at) { return gather_as<I>(table, at); }
-LANE I gather(const unsigned char* table, I at) { return gather_as<I>(table, at); }
+LANE F gather(const float* table, I at) { return gather_as<FloatRegister>(table, at); }
+LANE I gather(const int* table, I at) { return gather_as<IntRegister>(table, at); }
+
+// Whole words go into a register faster than bytes, so the table must have three to spare.
+LANE I gather(const unsigned char* table, I at) {
+    struct Words {
+        const unsigned char* table;
+        LANE int operator[](unsigned at) const { int word; __builtin_memcpy(&word, table + at, 4); return word; }
+    };
+    return I(gather_as<IntRegister>(Words{table}, at)) & 255;
+}
 
 // Each lane's four floats from table[4 at], transposed: several times cheaper than four gathers.
 LANE void load4(const float* table, const Indices& indices, F* out) {
-    EACH {
-        FloatRegister fields[4];
-        register_load4(table, indices.at + r * width, fields);
-        for (int field = 0; field < 4; ++field) out[field].v[r] = fields[field];
-    }
+    FloatRegister fields[4];
+    register_load4(table, indices.at, fields);
+    AXES(4) out[a] = fields[a];
 }
 
 // The lanes that one walker uses to test several triangles at once.
-constexpr int side_by_side = width < 8 ? width : 8;
+constexpr int side_by_side = lanes < 8 ? lanes : 8;
 typedef float Row __attribute__((vector_size(4 * side_by_side)));
 LANE Row load_row(const float* from) { Row x; __builtin_memcpy(&x, from, sizeof x); return x; }
 LANE Row fill_row(float x) { return x - Row{}; }
@@ -142,6 +130,3 @@ LANE unsigned row_bits(Mask m) {
     return register_bits(m);
 #endif
 }
-
-#undef MAP
-#undef EACH

@@ -4,8 +4,7 @@
 #pragma once
 #include "geometry.h"
 
-struct Lattice : Geometry {
-    static constexpr int dimensions = 2;
+struct Lattice : Geometry<2> {
     using Place = Vec<2>;  // from the nearest cylinder's centre, or one next to it
     float spacing, other_x, other_y, reach, bisector;
 
@@ -34,9 +33,7 @@ struct Lattice : Geometry {
 
     template <bool permeable>
     LANE Event<2> next(Place& p, const Vec<2>& d, F limit, M inside) const {
-        Event<2> event = {least(limit, F(reach)), false, inside, p};
-        try_round(event, p, 1.f, d);
-        try_round(event, from_neighbour(p), 1.f, d);
+        Event<2> event = try_pair(p, from_neighbour(p), d, least(limit, F(reach)), inside);
         if constexpr (permeable) try_own(event, p, 1.f, d, limit);
         arrive(event, d);
         return event;

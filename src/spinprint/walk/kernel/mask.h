@@ -1,46 +1,103 @@
-// Voxels with specular faces. job.voxels has a byte for each: bit 7 if inside; bit 6 if a voxel of
-// the other side touches it, and then bit 2a or 2a + 1 if its low or high face on axis a is a wall;
-// otherwise, how many voxels of its own side surround it in every direction.
-// A walker changes voxel by whole-number logic wherever a wall is near, so it cannot leak.
+// Voxels with specular faces. job.voxels has a byte for each corner of the grid, with a bit for each
+// of the eight voxels about it, set if inside. A move of up to one voxel on each axis stays among
+// those about the corner ahead, so one look-up settles all of its bounces. Which voxel it ends in is
+// decided on those bits, so no walker can leak.
+// job.clearances gives, for each 4 × 4 × 4 corners, how many voxels are free in every direction.
 #pragma once
 #include "grid.h"
 
 struct Mask : Grid<3> {
-    static constexpr bool unit_normals = true, proposes = false;
-    static constexpr int in_flight = 2;
+    static constexpr bool unit_normals = true, proposes = false, bounces = true;
     using Place = GridPlace<3>;
-    struct Face : Event<3> {
-        M near, reached;
+    struct Found : Event<3> {
+        I open;           // the bits of the voxels on the walker's own side
+        F reach;          // in voxels
+        U passed, met;    // a bit an axis: faces crossed, and faces crossed or bounced from
     };
-    const unsigned char* voxels;
+    const unsigned char *corners, *clearances;
+    float shortest;
 
-    LANE Mask(const Job& job) : Grid<3>(job), voxels(job.voxels) {}
+    LANE Mask(const Job& job)
+        : Grid<3>(job), corners(job.voxels), clearances(job.clearances), shortest(job.shape[0]) {}
 
     template <bool permeable>
-    LANE Face next(Place& place, const Vec<3>& d, F limit, M) const {
-        const I code = gather(voxels, index(place));
-        Face event;
-        event.inside = code > 127;
-        event.near = (code << 25) < 0;
-        const F half = choose(event.near, F(0.5f), to_float(code & 63) + 0.49f);
-        const Vec<3> t = to_faces(place.offset, d, size, half);
-        const F sooner = least(t[1], t[2]), first = least(t[0], sooner);
-        const M x = t[0] < sooner, y = (!x) & (t[1] < t[2]), z = !(x | y);
-        event.distance = most(least(first, limit), F(0.f));
-        event.reached = event.near & (first < limit) & (limit > 0.f);
-        event.normal = {{only(x, flip(1.f, as_bits(d[0]))), only(y, flip(1.f, as_bits(d[1]))),
-                         only(z, flip(1.f, as_bits(d[2])))}};
-        const I faces = choose(x, code, choose(y, code >> 2, code >> 4));
-        const M high = event.normal[0] + event.normal[1] + event.normal[2] > 0.f;
-        event.wall = event.reached & (choose(high, faces << 30, faces << 31) < 0);
+    LANE Found next(Place& place, const Vec<3>& d, F limit, M inside) const {
+        I corner[3];
+        AXES(3) corner[a] = place.cell[a] + 1 + (as_signed(as_bits(d[a])) >> 31);
+        const I bits = gather(corners, (corner[2] * (cells[1] + 1) + corner[1]) * (cells[0] + 1) + corner[0]);
+        Found event;
+        event.open = bits ^ only(!inside, I(255)), event.inside = inside, event.wall = false;
+        event.distance = limit, event.reach = 0.999f;
+        if (any(limit > shortest)) {
+            const I row = (corner[2] >> 2) * (cells[1] / 4 + 1) + (corner[1] >> 2);
+            event.reach = to_float(gather(clearances, row * (cells[0] / 4 + 1) + (corner[0] >> 2))) + 0.999f;
+        }
         return event;
     }
 
     template <bool permeable>
-    LANE void move(Place& place, const Vec<3>& d, const Face& event, M through) const {
-        place.offset = along(place.offset, event.distance, d);
-        const M crosses = permeable ? (event.reached & (!event.wall)) | through : event.reached & (!event.wall);
-        AXES(3) shift(place, a, choose(event.near, only(crosses, event.normal[a]),
-                                       nearest(place.offset[a] * per_size[a])));
+    LANE void refine(const Place& place, const Vec<3>& d, Found& event) const {
+        Vec<3> slowness, t;
+        AXES(3) slowness[a] = 1.f / absolute(d[a]);
+        const F voxel = least(least(size[0] * slowness[0], size[1] * slowness[1]), size[2] * slowness[2]);
+        event.distance = least(event.reach * voxel, event.distance);
+        AXES(3) t[a] = (0.5f * size[a] - flip(place.offset[a], as_bits(d[a]))) * slowness[a];
+
+        // Sort the faces ahead by time, each with its axis's bit in the last place.
+        U own = 0u, faces[3];
+        AXES(3) {
+            own = own | ((as_bits(d[a]) >> 31) << a);
+            faces[a] = (as_bits(t[a] + 1e-30f) & ~7u) | only(t[a] < event.distance, U(1u << a));
+        }
+        const F low = least(as_float(faces[0]), as_float(faces[1])), high = most(as_float(faces[0]), as_float(faces[1]));
+        const F third = as_float(faces[2]);
+        const F sorted[3] = {least(low, third), most(low, least(high, third)), most(high, third)};
+
+        U at = own;
+        event.met = 0u;
+        AXES((permeable ? 1 : 3)) {
+            const U axis = as_bits(sorted[a]) & 7u;
+            event.met = event.met | axis;
+            at = at ^ only(has_bit(event.open, at ^ axis), axis);
+        }
+        event.passed = at ^ own;
+        if constexpr (permeable) {
+            // Active walls are met one at a time. In the open there is none to stop for.
+            const M stops = !(event.met == 0u) & (event.reach < 1.f);
+            event.distance = choose(stops, most(sorted[0], F(0.f)), event.distance);
+            event.wall = stops & (event.passed == 0u);
+            AXES(3) event.normal[a] = only(event.met == (1u << a), F(1.f));
+            event.passed = choose(stops | (event.reach < 1.f), event.passed, U(8u));
+        }
+    }
+
+    // Where the move ends on one axis, from the centre of the voxel that it began in. A walker is
+    // kept off the face itself, so that rounding cannot change its voxel.
+    LANE F landing(const Place& place, int a, F d, F distance, M passes) const {
+        const F ahead = flip(place.offset[a], as_bits(d)) + distance * absolute(d);
+        const F stays = least(least(ahead, size[a] - ahead), F(0.49999f * size[a]));
+        return flip(choose(passes, most(ahead, F(0.50001f * size[a])), stays), as_bits(d));
+    }
+
+    // Plain walls: move, with every bounce on the way. Gives the displacement, and turns `d`.
+    LANE Vec<3> bounce(Place& place, Vec<3>& d, const Found& event) const {
+        Vec<3> moved;
+        AXES(3) {
+            const F end = landing(place, a, d[a], event.distance, as_signed(event.passed << (31 - a)) < 0);
+            moved[a] = end - place.offset[a], place.offset[a] = end;
+            shift(place, a, nearest(end * per_size[a]));
+            d[a] = flip(d[a], (event.met ^ event.passed) << (31 - a));
+        }
+        return moved;
+    }
+
+    template <bool permeable>
+    LANE void move(Place& place, const Vec<3>& d, const Found& event, M through) const {
+        const U passed = choose(through, event.met, event.passed);
+        AXES(3) {
+            const F end = landing(place, a, d[a], event.distance, as_signed(passed << (31 - a)) < 0);
+            place.offset[a] = choose(event.passed == 8u, place.offset[a] + event.distance * d[a], end);
+            shift(place, a, nearest(place.offset[a] * per_size[a]));
+        }
     }
 };

@@ -13,8 +13,14 @@
 
 struct Mesh : Grid<3> {
     static constexpr bool unit_normals = true, proposes = false;
-    static constexpr int in_flight = 4, packet = 96;
-    using Place = GridPlace<3>;
+    static constexpr int packet = 96;
+    struct Place : GridPlace<3> {
+        I record;  // between `move` and `look_ahead`, its place among the words
+    };
+    struct Found : Event<3> {  // until it is refined, `wall` says that there may be one
+        I first, end;
+        F free;
+    };
     const float *records, *triangles;
     const int *bricks, *words;
     float skin;  // job.shape[0]: walkers turn this far from a face, so rounding cannot carry them over
@@ -62,45 +68,57 @@ struct Mesh : Grid<3> {
         }
     }
 
-    template <bool permeable>
-    LANE Event<3> next(Place& place, const Vec<3>& d, F limit, M inside) const {
+    LANE void find_brick(Place& place) const {
         const I* cell = place.cell;
         const I brick = ((cell[2] >> 2) * (cells[1] >> 2) + (cell[1] >> 2)) * (cells[0] >> 2) + (cell[0] >> 2);
-        const I within = ((cell[2] & 3) << 4) | ((cell[1] & 3) << 2) | (cell[0] & 3);
-        const I word = gather(words, gather(bricks, brick) + within);
-        const Indices at = word + word;
+        place.record = gather(bricks, brick) + (((cell[2] & 3) << 4) | ((cell[1] & 3) << 2) | (cell[0] & 3));
+        AXES(lanes) prefetch(words + lane(place.record, a));
+    }
+
+    LANE void look_ahead(Place& place) const {
+        place.record = gather(words, place.record);
+        AXES(lanes) prefetch(records + 8ll * lane(place.record, a));
+    }
+
+    LANE void settle(Place& place) const { find_brick(place), look_ahead(place); }
+
+    template <bool permeable>
+    LANE Found next(Place& place, const Vec<3>& d, F limit, M inside) const {
+        const Indices at = place.record + place.record;
         F record[8];
         AXES(2) load4(records + 4 * a, at, record + 4 * a);
 
         const Vec<3> t = to_faces(place.offset, d, size, record[5]), slab = {{record[0], record[1], record[2]}};
-        Event<3> event = {least(least(t[0], t[1]), least(t[2], limit)), false, inside, d};
-        const F start = dot(slab, place.offset), end = start + event.distance * dot(slab, d);
+        const F free = least(least(t[0], t[1]), least(t[2], limit));
+        const F start = dot(slab, place.offset), end = start + free * dot(slab, d);
         const M close = (most(start, end) > record[3]) & (least(start, end) < record[4]) & (limit > 0.f);
-        const I first = as_signed(as_bits(record[6])), last = as_signed(as_bits(record[7]));
-        const F outward = choose(inside, F(1.f), F(-1.f)), free = event.distance;
+        const I first = as_signed(as_bits(record[6]));
+        for (auto todo = lane_bits(close); todo; todo &= todo - 1)
+            AXES(12) prefetch(triangles + (long long)lane(first, lowest_bit(todo)) * packet + 16 * a);
+        return {{free, close, inside, d}, first, as_signed(as_bits(record[7])), free};
+    }
 
-        for (auto todo = lane_bits(close); todo; todo &= todo - 1) {
-            const float* planes = triangles + (long long)lane(first, lowest_bit(todo)) * packet;
-            AXES(6) prefetch(planes + 16 * a);
-        }
-        for (auto todo = lane_bits(close); todo; todo &= todo - 1) {
+    template <bool permeable>
+    LANE void refine(const Place& place, const Vec<3>& d, Found& event) const {
+        const F outward = choose(event.inside, F(1.f), F(-1.f));
+        for (auto todo = lane_bits(event.wall); todo; todo &= todo - 1) {
             const int i = lowest_bit(todo);
             // A walker that has just been let through is still within the skin.
-            Ray ray = {{}, {}, lane(outward, i), (permeable ? 3.f : 0.01f) * skin, lane(free, i), nullptr};
+            Ray ray = {{}, {}, lane(outward, i), (permeable ? 3.f : 0.01f) * skin, lane(event.free, i), nullptr};
             AXES(3) ray.from[a] = lane(place.offset[a], i), ray.direction[a] = lane(d[a], i);
-            try_packets(ray, lane(first, i), lane(last, i));
+            try_packets(ray, lane(event.first, i), lane(event.end, i));
             if (!ray.hit) continue;
             set_lane(event.distance, i, ray.distance);
             AXES(3) set_lane(event.normal[a], i, ray.hit[8 * a]);
         }
-        event.wall = event.distance < free;
+        event.wall = event.distance < event.free;
         if constexpr (permeable)
-            event.inside = (event.wall & (dot(event.normal, d) > 0.f)) | ((!event.wall) & inside);
-        return event;
+            event.inside = (event.wall & (dot(event.normal, d) > 0.f)) | ((!event.wall) & event.inside);
     }
 
     template <bool permeable>
     LANE void move(Place& place, const Vec<3>& d, const Event<3>& event, M) const {
         travel(place, event.distance, d);
+        find_brick(place);
     }
 };

@@ -6,13 +6,15 @@
 
 template <int N>
 struct Pack : Grid<N> {
-    static constexpr int in_flight = 4;
     static constexpr int quarters = N;  // of 16 bytes: 2 (N + 1) + 2 floats, rounded up
     struct Place : GridPlace<N> {
         I record;
         F nearest_wall;   // so far along the chain
         Vec<N> wall;      // its offset; for a walker inside, its own wall's
         F radius2;
+    };
+    struct Found : Event<N> {
+        F limit, clear;
     };
     struct Record {
         F fields[4 * quarters];
@@ -26,8 +28,9 @@ struct Pack : Grid<N> {
         LANE I next() const { return as_signed(as_bits(fields[2 * N + 3])); }
     };
     const float* records;
+    bool large;  // for the cache
 
-    LANE Pack(const Job& job) : Grid<N>(job), records(job.records) {}
+    LANE Pack(const Job& job) : Grid<N>(job), records(job.records), large(job.cells[0] > (N == 2 ? 128 : 24)) {}
 
     LANE Record read(I at) const {
         Record record;
@@ -37,7 +40,7 @@ struct Pack : Grid<N> {
     }
 
     LANE void look_ahead(const Place& place) const {
-        for (int i = 0; i < lanes; ++i) prefetch(records + 4ll * quarters * lane(place.record, i));
+        if (large) AXES(lanes) prefetch(records + 4ll * quarters * lane(place.record, a));
     }
 
     LANE Place propose(Stream& stream, M where) const {
@@ -76,35 +79,36 @@ struct Pack : Grid<N> {
         place.nearest_wall = far;
     }
 
+    // The sooner of the record's two walls and the best so far. `refine` decides how far to go.
     template <bool permeable>
-    LANE Event<N> next(Place& place, const Vec<N>& d, F limit, M inside) const {
+    LANE Found next(Place& place, const Vec<N>& d, F limit, M inside) const {
         const Record record = read(place.record);
         Event<N> event = {place.nearest_wall, false, inside, place.wall};
-        F radius2 = place.radius2;
         AXES(2) {
             const F before = event.distance;
             try_round(event, record.offset(a, place), record.radius2(a), d);
-            if constexpr (permeable) radius2 = choose(event.distance < before, record.radius2(a), radius2);
+            if constexpr (permeable)
+                place.radius2 = choose((event.distance < before) & (!inside), record.radius2(a), place.radius2);
         }
-        const F b = dot(place.offset, d), room = record.clear() - dot(place.offset, place.offset);
-        const F seen = only(room > 0.f, root(b * b + room) - b);
-        M more = (seen < least(event.distance, limit)) & (record.next() > 0);
-        if constexpr (permeable) more = more & (!inside);
+        place.record = record.next();
+        return {event, limit, record.clear()};
+    }
 
-        place.record = only(more, record.next());
+    template <bool permeable>
+    LANE void refine(Place& place, const Vec<N>& d, Found& event) const {
+        const F b = dot(place.offset, d), room = event.clear - dot(place.offset, place.offset);
+        const F seen = only(room > 0.f, root(b * b + room) - b), bound = least(seen, event.limit);
+        M more = (seen < least(event.distance, event.limit)) & (place.record > 0);
+        if constexpr (permeable) more = more & (!event.inside);
+
+        place.record = only(more, place.record);
         place.nearest_wall = choose(more, event.distance, F(far));
-        const F bound = least(seen, limit);
         event.wall = (event.distance < bound) & (!more);
         event.distance = only(!more, least(event.distance, bound));
-        if constexpr (permeable) {
-            // Hops are kept to a few cells, so that the grid position wraps at most once.
-            try_own(event, place.wall, place.radius2, d, least(limit, F(4 * this->size[0])));
-            place.radius2 = choose(inside, place.radius2, radius2);
-        }
-        if constexpr (!permeable) place.wall = event.normal;
+        // Hops are kept to a few cells, so that the grid position wraps at most once.
+        if constexpr (permeable) try_own(event, place.wall, place.radius2, d, least(event.limit, F(4 * this->size[0])));
         arrive(event, d);
-        if constexpr (permeable) place.wall = event.normal;
-        return event;
+        place.wall = event.normal;
     }
 
     template <bool permeable>

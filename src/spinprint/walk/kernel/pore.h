@@ -2,8 +2,7 @@
 #pragma once
 #include "geometry.h"
 
-struct Open : Geometry {
-    static constexpr int dimensions = 3;
+struct Open : Geometry<3> {
     static constexpr bool unit_normals = true;
     struct Place {};
 
@@ -19,8 +18,7 @@ struct Open : Geometry {
 // The first `Round` axes meet a round wall, and the others flat ones job.size apart.
 // Each walker draws its radius from the job.cells[0] equally likely ones in job.records.
 template <int N, int Round>
-struct Pore : Geometry {
-    static constexpr int dimensions = N;
+struct Pore : Geometry<N> {
     struct Place {
         Vec<N> at;
         F radius;

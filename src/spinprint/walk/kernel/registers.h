@@ -23,6 +23,14 @@ LANE unsigned register_bits(IntRegister m) { return _mm_movemask_ps((__m128)m); 
 LANE __m128 quarters(const float* table, const unsigned* at) { return _mm_loadu_ps(table + 4ull * at[0]); }
 #endif
 
+LANE FloatRegister register_choose(IntRegister m, FloatRegister yes, FloatRegister no) {
+#if defined(__AVX__) && SPINPRINT_WIDTH == 8
+    return _mm256_blendv_ps(no, yes, (__m256)m);
+#else
+    return (FloatRegister)((m & (IntRegister)yes) | (~m & (IntRegister)no));
+#endif
+}
+
 #ifdef X86
 
 LANE FloatRegister register_root(FloatRegister x) { return X86(sqrt_ps)(x); }
@@ -46,7 +54,7 @@ LANE FloatRegister register_least(FloatRegister a, FloatRegister b) { return a <
 LANE FloatRegister register_most(FloatRegister a, FloatRegister b) { return a > b ? a : b; }
 
 LANE FloatRegister register_root(FloatRegister x) {
-    for (int i = 0; i < width; ++i) x[i] = __builtin_sqrtf(x[i]);
+    for (int i = 0; i < lanes; ++i) x[i] = __builtin_sqrtf(x[i]);
     return x;
 }
 
@@ -58,7 +66,7 @@ LANE unsigned register_bits(Mask m) {
 }
 
 LANE void register_load4(const float* table, const unsigned* at, FloatRegister* out) {
-    for (int i = 0; i < width; ++i)
+    for (int i = 0; i < lanes; ++i)
         for (int field = 0; field < 4; ++field) out[field][i] = table[4ull * at[i] + field];
 }
 

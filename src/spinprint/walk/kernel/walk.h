@@ -9,6 +9,7 @@ struct Walkers {
     static constexpr int N = G::dimensions;
     // Unequal diffusivities tie the motion along z to the time spent inside.
     static constexpr int axes = active ? 3 : N;
+    static constexpr bool bounced = G::bounces && !active;
 
     typename G::Place place;
     Stream steps, walls;
@@ -18,6 +19,8 @@ struct Walkers {
     F contact, time_inside, path_inside;
     I left;         // steps in this segment, this one included
     M inside, lost;
+    typename G::Found event;  // of this turn
+    M through;
 
     LANE Vec<axes> draw() const {
         const U bits = steps.peek();
@@ -74,7 +77,7 @@ struct Walkers {
     // 1 + κ(s₁/D₁ + s₂/D₂)/2 keeps a linear profile steady and the density uniform, and the weight
     // exp(-ρ Σ s/D) does the same for a relaxing wall. Both leave an error of second order in ℓ.
     LANE M cross(const Job& job, M wall, F normal_step) {
-        const F outer = normal_step, inner = normal_step / job.inside_speed;
+        const F outer = normal_step, inner = normal_step * (1 / job.inside_speed);
         const F own = choose(inside, inner, outer), mean = 0.5f * (inner + outer);
         const float kappa = job.permeability;
         const F scale = most(1.f + kappa * mean, kappa * most(inner, outer));
@@ -83,38 +86,53 @@ struct Walkers {
         return through;
     }
 
-    LANE void turn(const G& geometry, const Job& job, float length) {
+    LANE Vec<N> across() const {
         Vec<N> d;
         AXES(N) d[a] = heading[a];
-        const M walking = left > 0;
-        const F limit = active ? choose(inside, rest * job.inside_speed, rest) : rest;
-        const auto event = geometry.template next<active>(place, d, limit, inside);
-        const M wall = event.wall & walking, ended = walking & (!event.wall) & (event.distance >= limit);
-        const F incidence = dot(d, event.normal);
-        const F normal2 = G::unit_normals ? F(1.f) : dot(event.normal, event.normal);
+        return d;
+    }
+    LANE F limit(const Job& job) const { return active ? choose(inside, rest * job.inside_speed, rest) : rest; }
+    LANE F normal2() const { return G::unit_normals ? F(1.f) : dot(event.normal, event.normal); }
 
-        M through = false;
+    // A turn is look, refine, move and go_on.
+    LANE void look(const G& geometry, const Job& job) {
+        event = geometry.template next<active>(place, across(), limit(job), inside);
+    }
+
+    LANE void move(const G& geometry, const Job& job, float length) {
+        const F distance = event.distance;
         if constexpr (active) {
-            const F used = choose(inside, event.distance / job.inside_speed, event.distance);
+            const F used = choose(inside, distance * (1 / job.inside_speed), distance);
             path_inside = path_inside + only(inside, used);
-            rest = most(rest - used, F(0.f));
+            rest = only(distance < limit(job), most(rest - used, F(0.f)));
             inside = event.inside;
-            through = cross(job, wall, length * absolute(incidence) / root(normal2));
+            through = cross(job, event.wall & (left > 0), length * absolute(dot(across(), event.normal)) / root(normal2()));
             inside = inside ^ through;
         } else {
-            rest = rest - event.distance;
+            rest = rest - distance;
         }
-        geometry.template move<active>(place, d, event, through);
-        displacement = along(displacement, event.distance, heading);
+        if constexpr (bounced) {
+            displacement = along(displacement, 1.f, geometry.bounce(place, heading, event));
+        } else {
+            geometry.template move<active>(place, across(), event, active ? through : M(false));
+            displacement = along(displacement, distance, heading);
+        }
+    }
 
-        const F bounce = only(active ? wall & (!through) : wall,
-                              G::unit_normals ? -2.f * incidence : -2.f * incidence / normal2);
-        AXES(N) heading[a] = d[a] + bounce * event.normal[a];
+    LANE void go_on(float length) {
+        M ended = (left > 0) & (rest <= 0.f);
+        if constexpr (!bounced) {
+            const M turned = active ? event.wall & (!through) : event.wall;
+            const F twice = -2.f * dot(across(), event.normal);
+            const F bounce = only(turned & (left > 0), G::unit_normals ? twice : twice / normal2());
+            AXES(N) heading[a] = heading[a] + bounce * event.normal[a];
+            ended = ended & (!event.wall);
+        }
         heading = choose(ended, draw(), heading);
         steps.advance(ended);
         AXES(axes) sum[a] = sum[a] + only(ended, displacement[a]);
         left = left + only(ended, I(-1));
-        rest = choose(ended, only(left > 0, F(length)), rest);
+        rest = rest + only(ended & (left > 0), F(length));
     }
 
     LANE void end(const Job& job, const Segment& segment, int at) {
@@ -170,15 +188,25 @@ LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
         const Segment segment = job.segments[s];
         for (int g = 0; g < groups; ++g) walkers[g].begin(segment);
         // A walker that needs more turns than this is counted as lost, and forfeits the rest.
-        bool busy = true;
-        for (int turns = 4096 * (segment.steps + 256); busy && turns > 0; --turns) {
-            busy = false;
-            for (int g = 0; g < groups; ++g) {
-                if (!any(walkers[g].left > 0)) continue;
-                busy = true;
-                walkers[g].turn(geometry, job, segment.length);
-                if constexpr (groups > 1) geometry.look_ahead(walkers[g].place);
+        int turns = 4096 * (segment.steps + 256);
+        // Each part of a turn is one chain of latencies, short enough that the processor overlaps it
+        // with the next group's. Memory fetched in `look_ahead` has a whole round to arrive.
+        Walkers<G, active>* busy[groups];
+        for (int g = 0; g < groups; ++g) busy[g] = walkers + g;
+        for (int count = groups; count && turns; --turns) {
+#define BUSY for (int g = 0; g < (groups > 1 ? count : 1); ++g)
+            BUSY busy[g]->look(geometry, job);
+            BUSY geometry.template refine<active>(busy[g]->place, busy[g]->across(), busy[g]->event);
+            BUSY busy[g]->move(geometry, job, segment.length);
+            BUSY geometry.look_ahead(busy[g]->place);
+            int still = 0;
+            BUSY {
+                busy[g]->go_on(segment.length);
+                if constexpr (groups > 1) busy[still] = busy[g];
+                still += any(busy[g]->left > 0);
             }
+            count = still;
+#undef BUSY
         }
         for (int g = 0; g < groups; ++g) walkers[g].end(job, segment, at + g * lanes);
     }

@@ -31,6 +31,5 @@ Output<T> allocate(size_t count) {
 inline int wrap(int i, int n) { return (i % n + n) % n; }
 
 void bind_pack(nb::module_&);
-void bind_mask(nb::module_&);
 void bind_mesh(nb::module_&);
 void bind_winding(nb::module_&);

@@ -13,7 +13,7 @@ namespace {
 
 template <class G, bool active>
 __attribute__((noinline)) void walk_batch(const Job job) {
-    constexpr int groups = lanes > 1 ? G::in_flight : 1;
+    constexpr int groups = lanes > 1 ? 8 : 1;
     static_assert(block_size % (groups * lanes) == 0, "rows are padded to whole blocks only");
     for (int at = 0; at < job.count; at += groups * lanes) {
         Walkers<G, active> walkers[groups];

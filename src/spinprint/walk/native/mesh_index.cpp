@@ -11,7 +11,6 @@
 
 namespace {
 using Cell = std::array<int, 3>;
-constexpr double half_width = 0.75;  // of the box whose triangles a cell lists, in cells
 // Records below `open_records` are shared by the empty cells that have that many empty ones around.
 constexpr int open_records = 64, brick_reach = 15;
 
@@ -45,7 +44,7 @@ struct Indexer {
     Faces faces;
     Point size;
     Cell cells;
-    double skin;
+    double skin, half_width;
     std::vector<Listing> listings;
 
     Cell bricks() const { return {cells[0] / 4, cells[1] / 4, cells[2] / 4}; }
@@ -180,8 +179,8 @@ struct Indexer {
 };
 
 // Vertices are measured from the grid's corner. Also returns which bricks hold a face.
-auto index_mesh(Points vertices, Faces faces, Point size, Cell cells, double skin) {
-    Indexer indexer{vertices, faces, size, cells, skin, {}};
+auto index_mesh(Points vertices, Faces faces, Point size, Cell cells, double skin, double half_width) {
+    Indexer indexer{vertices, faces, size, cells, skin, half_width, {}};
     const size_t brick_count = indexer.brick_count();
     if (cells[0] % 4 || cells[1] % 4 || cells[2] % 4 || brick_count > 1 << 26) throw std::invalid_argument("index_mesh");
     indexer.list_faces();

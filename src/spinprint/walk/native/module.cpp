@@ -57,7 +57,6 @@ NB_MODULE(_core, m) {
         kernels(isa).measure(measurement);
     });
     bind_pack(m);
-    bind_mask(m);
     bind_mesh(m);
     bind_winding(m);
 }

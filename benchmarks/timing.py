@@ -1,0 +1,56 @@
+"""Walker-steps a second of the production walk, with its set-up apart."""
+
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from spinprint.hybrid import Simulation
+from spinprint.pipeline.plan import Needs, Plan
+from spinprint.pipeline.tasks import Walked
+from spinprint.protocols import read_protocol
+from spinprint.substrates.kinds import substrate_of
+from spinprint.walk.cpu import Cpu
+
+WATER = {"diffusivity_um2_ms": 2.0}
+HEXAGONAL = {"kind": "hexagonal", "radius_um": 3.0, "fraction": 0.7} | WATER
+# Rensonnet et al.'s pack.
+GAMMA = {
+    "kind": "gamma",
+    "shape": 16.275,
+    "scale_um": 0.0286,
+    "fraction": 0.65,
+    "count": 100,
+} | WATER
+TIMING = {"small_delta_ms": 12.9, "big_delta_ms": 21.8}
+ONE = {"shells_s_mm2": [1000], "directions": [[1, 0, 0]]} | TIMING
+MANY = {"shells_s_mm2": [1000, 3000, 5000, 10000], "directions": 138} | TIMING
+REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Timed:
+    rate: float  # walker-steps a second, with seeding and measuring
+    setup_s: float
+    signal: np.ndarray
+    error: np.ndarray
+    lost: int = 0
+
+
+def timed(substrate, protocol, steps, walkers, device=None, built=None, repeats=REPEATS):
+    """The outside, or the only compartment; the best of a few runs."""
+    start = perf_counter()
+    entry = substrate_of(substrate)
+    built = entry.build(0) if built is None else built
+    method = "hybrid" if len(entry.sides) == 2 else "monte_carlo"
+    needs = Needs([entry], Simulation(method=method, walkers=walkers, time_steps=steps), 0)
+    task = [t for t in Plan(needs, read_protocol(protocol)).tasks if isinstance(t, Walked)][-1]
+    (walk,) = task.walks(built, entry.facts(built), device or Cpu(1))
+    walk.pilot()
+    setup_s, seconds = perf_counter() - start, []
+    for _ in range(repeats):
+        start = perf_counter()
+        (result,) = walk.run()
+        seconds.append(perf_counter() - start)
+    rate = steps * int(result["walkers"]) / min(seconds)
+    return Timed(rate, setup_s, result["signal"], result["error"], int(result["lost"]))
