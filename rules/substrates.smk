@@ -9,9 +9,9 @@ rule geometry:
         result=build.result("geometry"),
     log:
         build.log("geometry"),
+    priority: 2
     group:
         build.group
-    priority: 2
     conda:
         build.environment
     threads: build.threads

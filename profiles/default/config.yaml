@@ -7,4 +7,5 @@ ignore-incomplete: true
 rerun-triggers: [mtime]
 drop-metadata: true
 scheduler: greedy
-quiet: [host, reason]
+# spinprint.pipeline.console shortens the rest.
+quiet: [reason]

@@ -56,13 +56,22 @@ class Dictionary:
         return f"<spinprint dictionary {self.path}: {len(self.index):,} entries, {self.protocols}>"
 
 
+def _count_chunks(folder: Path) -> int:
+    """A copy onto a full disk leaves empty files. File managers leave hidden ones."""
+    return sum(
+        name.isdigit() and Path(parent, name).stat().st_size > 0
+        for parent, _, names in os.walk(folder)
+        for name in names
+    )
+
+
 def _check_chunks(store: Path, nodes: dict[str, Any]) -> None:
     """Zarr reads a missing chunk as NaN or 0, without a word."""
     for name, node in nodes.items():
         if node["node_type"] == "array":
             chunk = node["chunk_grid"]["configuration"]["chunk_shape"]
             expected = prod(ceil(n / c) for n, c in zip(node["shape"], chunk, strict=True))
-            found = sum(len(names) for _, _, names in os.walk(store / name / "c"))
+            found = _count_chunks(store / name / "c")
             if found < expected:
                 raise InputError(
                     f"{store} is incomplete: {name} has {found} of its {expected} chunks. "

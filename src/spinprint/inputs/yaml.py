@@ -1,6 +1,7 @@
 """YAML as people type it: 1e-3 is a number, tabs indent, and a repeated key is an error."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,44 @@ _SCALARS = {
 MOST_VALUES = 5_000_000
 
 
+def _touch(first: yaml.Node, second: yaml.Node) -> bool:
+    """With a comma alone between them."""
+    return second.start_mark.index == first.end_mark.index + 1
+
+
+def _line_ends(first: yaml.Node, second: yaml.Node) -> bool:
+    return second.start_mark.line > first.end_mark.line
+
+
+def _like_a_decimal(first: yaml.Node, second: yaml.Node) -> bool:
+    whole = first.tag == second.tag == _TAG + "int"
+    return whole and _touch(first, second) and not second.value.endswith("00")
+
+
+def _refuse_comma(first: yaml.Node, second: yaml.Node) -> None:
+    problem = (
+        f"the comma in '{first.value},{second.value}' could mark decimals or part two values; "
+        "write a decimal point, or a space after each comma"
+    )
+    raise yaml.MarkedYAMLError(problem=problem, problem_mark=first.start_mark)
+
+
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
 
+    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> list[Any]:
+        # [1,2,3] is three numbers, but in [2,5, 3,5] the commas are of two kinds.
+        pairs = list(pairwise(node.value))
+        tight = [pair for pair in pairs if _like_a_decimal(*pair)]
+        pointless = all(item.tag != _TAG + "float" for item in node.value)
+        if tight and pointless and not all(_touch(*pair) or _line_ends(*pair) for pair in pairs):
+            _refuse_comma(*tight[0])
+        return super().construct_sequence(node, deep)
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        for (_, value), (key, _) in pairwise(node.value):
+            if _like_a_decimal(value, key):
+                _refuse_comma(value, key)
         lines: dict[str, int] = {}
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.tag == _TAG + "merge":
@@ -46,10 +81,21 @@ _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value.replace("_"
 def _parse(text: str) -> Any:
     try:
         return yaml.load(text, _Loader)
-    except yaml.scanner.ScannerError:
+    except yaml.scanner.ScannerError as error:
         if "\t" not in text:
             raise
-        return yaml.load(text.expandtabs(8), _Loader)
+        readings, errors = [], []
+        for width in (8, 4, 2):
+            try:
+                readings.append(yaml.load(text.expandtabs(width), _Loader))
+            except yaml.YAMLError as other:
+                errors.append(other)
+        if not readings:
+            raise errors[0] from None
+        if not _too_large(readings[0]) and any(other != readings[0] for other in readings[1:]):
+            error.problem = "tabs are mixed with spaces, and their width changes the meaning"
+            raise
+        return readings[0]
 
 
 def _too_large(document: Any) -> bool:
@@ -64,6 +110,7 @@ def _too_large(document: Any) -> bool:
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
     text = read_text(path).replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"^```\w*[ \t]*$", "", text, flags=re.M)  # pasted from a page with its fence
     try:
         document = _parse(text)
     except yaml.MarkedYAMLError as error:
@@ -71,6 +118,8 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
         raise InputError(f"{path}{line}: {error.problem}") from None
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise InputError(f"{path}: not YAML: {error}") from None
+    if document is None:
+        raise InputError(f"{path}: is empty; `spinprint init` writes a config to start from")
     if not isinstance(document, dict):
         raise InputError(f"{path}: expected keys and values, such as protocols: and substrates:")
     if _too_large(document):

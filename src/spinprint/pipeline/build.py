@@ -164,7 +164,7 @@ class Build:
         whole = cost.walk_cost(task, facts)
         guessed = bool(geometry) and not self._facts[geometry[0]]
         # Of a geometry in a file, nothing is known before it is built.
-        known = not (guessed and "file" in work["substrate"])
+        known = not (guessed and "file" in task.substrate.outline())
 
         def add(stage: str, job: str, share: float, after: list[Name], part: int = -1) -> Name:
             if guessed:

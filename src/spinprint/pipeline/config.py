@@ -1,10 +1,11 @@
 """The config file's model."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from spinprint.fitting import FitSpec
 from spinprint.hybrid import Simulation
@@ -31,6 +32,17 @@ class Config(Strict):
     @classmethod
     def _may_be_empty(cls, value: Any) -> Any:
         return {} if value is None else value
+
+    @model_validator(mode="after")
+    def _all_named(self) -> Self:
+        for section, specs in (("protocols", self.protocols), ("substrates", self.substrates)):
+            for name, spec in specs.items():
+                if not isinstance(spec, Mapping):
+                    raise ValueError(
+                        f"{section}.{name}: expected a name with keys indented under it, "
+                        f"not the value {spec!r:.80}"
+                    )
+        return self
 
     @field_validator("output", mode="before")
     @classmethod

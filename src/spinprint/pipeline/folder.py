@@ -37,8 +37,9 @@ def prepare(build: Build) -> None:
     """Write what the jobs will read."""
     paths = build.paths
     claim(build)
-    for left in [*paths.output.glob(".*.partial.*"), *paths.work.glob("*/.*.partial*")]:
-        left.unlink(missing_ok=True)
+    for place in ("", "work/", "work/*/", "substrates/*/"):
+        for left in paths.output.glob(f"{place}.{'?' * 12}.partial*"):
+            left.unlink(missing_ok=True)
     for key, protocol in build.used_protocols.items():
         with writing(paths.protocol(key)) as partial:
             protocol.save(partial)

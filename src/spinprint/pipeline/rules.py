@@ -83,8 +83,8 @@ class Rules:
         config, on_cluster = Config.parse(settings, ""), _is_on_cluster(workflow)
         Console(workflow, on_cluster)
         show_notices()
-        backend = config.simulation.backend
-        backend = self._for_cluster(backend) if on_cluster else self._for_this_machine(backend)
+        choose = self._for_cluster if on_cluster else self._for_this_machine
+        backend = choose(config.simulation.backend)
         # What is finished must not change while it is counted. A new folder has nothing yet, and
         # is not made until a job is to run.
         if self.paths.work.exists():

@@ -90,7 +90,8 @@ def _save_tallies(job: Job, paths: Paths, tallies: list[Tally], **more: Any) -> 
 
 def _load_tallies(path: Path) -> list[Tally]:
     with np.load(path) as saved:
-        return [Tally(*pair, saved[f"arr_{i}"]) for i, pair in enumerate(saved["counts"].tolist())]
+        counts = enumerate(saved["counts"].tolist())
+        return [Tally(walkers, lost, saved[f"arr_{i}"]) for i, (walkers, lost) in counts]
 
 
 def _load_pilots(job: Job, paths: Paths) -> list[Pilot]:

@@ -38,7 +38,7 @@ def _range(values: Mapping[str, Any], where: str) -> list[float]:
         raise InputError(f"{where}: from ({start}) is above to ({end})")
     count = int((end - start) / step + Decimal("1e-6")) + 1
     if count > MAX_ENTRIES:
-        raise InputError(f"{where}: the range has {count:,} values; the limit is {MAX_ENTRIES:,}")
+        raise InputError(f"{where}: the range has too many values; the limit is {MAX_ENTRIES:,}")
     return [float(start + i * step) for i in range(count)]
 
 

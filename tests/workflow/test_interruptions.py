@@ -1,0 +1,149 @@
+"""Whatever stops a build, the last dictionary stays whole and the same command finishes."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from itertools import count
+from pathlib import Path
+
+import pytest
+from workflow.building import (
+    AXONS,
+    PACK,
+    PORES,
+    ROOT,
+    SPINPRINT,
+    begin,
+    bits,
+    build,
+    carry_out,
+    command,
+    config,
+    job_table,
+    saved,
+)
+
+import spinprint
+from spinprint.pipeline import cost
+
+OLD, NEW = config(somas=PORES), config(pack=PACK)
+
+
+def killed_at(step, work):
+    """Do the work in a child that gets SIGKILL before its step-th change to the folder `out`.
+    False if it finished first. Of the hundreds of changes inside a store, every 40th counts."""
+    child = os.fork()
+    if child:
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        assert status in (0, -signal.SIGKILL)
+        return bool(status)
+    steps, inner = count(), count()
+
+    def watch(event, arguments):
+        if event in ("os.rename", "os.remove", "shutil.rmtree") and "out/" in str(arguments[0]):
+            in_store = "signals.zarr/" in str(arguments[0])
+            counts = next(inner) % 40 == 0 if in_store else Path(arguments[0]).exists()
+            if counts and next(steps) == step:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    try:
+        signal.alarm(120)
+        sys.addaudithook(watch)
+        work()
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+def reference(settings):
+    build(settings | {"output": "reference"})
+    return bits("reference")
+
+
+def restore(copy):
+    shutil.rmtree("out")
+    shutil.copytree(copy, "out")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_kill_before_each_change_to_the_folder(monkeypatch):
+    monkeypatch.setattr(cost, "PART_S", 0.3)
+    old, new = reference(OLD), reference(NEW)
+    build(OLD)
+    planned, jobs = begin(NEW)
+    shutil.copytree("out", "start")
+    stages, seen = set(), []
+    while killed_at(len(seen), lambda: carry_out(planned, jobs)):
+        seen.append([old, new].index(bits()))
+        done = {job.name for job in jobs if planned.paths.result(*job.key).exists()}
+        again, pending = begin(NEW)
+        assert [job.name for job in pending] == [job.name for job in jobs if job.name not in done]
+        stages.add(pending[0].stage)
+        carry_out(again, pending)
+        assert bits() == new
+        assert not list(Path("out").rglob("*.partial*"))
+        restore("start")
+    assert stages == {job.stage for job in jobs}
+    assert seen == sorted(seen)
+    assert set(seen) == {0, 1}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_killed_first_build_does_not_open():
+    new, (planned, jobs) = reference(OLD), begin(OLD)
+    shutil.copytree("out", "start")
+    step = 0
+    while killed_at(step, lambda: carry_out(planned, jobs)):
+        if Path("out/index.parquet").exists():
+            assert bits() == new
+        else:
+            with pytest.raises(spinprint.InputError, match=r"not a dictionary|incomplete"):
+                bits()
+        step += 1
+        restore("start")
+    assert step > 5
+
+
+def test_a_killed_workflow_resumes_and_a_second_build_is_refused():
+    settings = config(axons=AXONS | {"fraction": [0.4, 0.5, 0.6]})
+    new = reference(settings)
+    build(OLD)
+    old, again = bits(), [*SPINPRINT, "build", saved(settings), "--until", "assemble", "-c1"]
+    with subprocess.Popen(again, stderr=subprocess.PIPE, text=True, start_new_session=True) as one:
+        try:
+            next(line for line in one.stderr if "done: walk" in line)
+            os.killpg(one.pid, signal.SIGSTOP)
+            said = command(*SPINPRINT, "build", saved(NEW, "other.yaml"), status=2)
+        finally:
+            os.killpg(one.pid, signal.SIGKILL)
+    assert "another build is running in out" in said
+    assert bits() == old
+    left = 3 - len(list(Path("out/work/walk").glob("[!.]*.npy")))
+    assert left < 3
+    assert job_table(command(*again)).get("walk", 0) == left
+    assert bits() == new
+
+
+def test_a_job_that_outlived_its_build_leaves_the_next_one_alone():
+    killed, queued = begin(OLD)
+    build(NEW)
+    new = bits()
+    with pytest.raises(spinprint.InputError, match="a later build has taken over"):
+        carry_out(killed, queued)
+    assert bits() == new
+    assert build(NEW) == {}
+
+
+def test_a_full_disk():
+    mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c"]
+    mount = "mount -t tmpfs -o size=4m tmpfs disk"
+    Path("disk").mkdir()
+    if not shutil.which("unshare") or subprocess.run([*mounted, mount]).returncode:
+        pytest.skip("needs a mount namespace, for a small disk")
+    program = [sys.executable, "-m", "workflow.full_disk"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    said = command(*mounted, f'{mount} && cd disk && exec "$@"', "sh", *program, env=environment)
+    assert "No space left on device" in said
+    assert "Traceback" not in said

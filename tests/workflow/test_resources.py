@@ -1,0 +1,95 @@
+"""What jobs ask for, and what happens when one fails for want of it."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+from workflow.building import (
+    AXONS,
+    PACK,
+    PORES,
+    SPINPRINT,
+    WATER,
+    begin,
+    carry_out,
+    command,
+    config,
+    plan,
+    saved,
+)
+
+from spinprint.pipeline.paths import Paths
+from spinprint.pipeline.run import take_gpu
+
+
+def walk_of(planned):
+    return next(planned.job(name) for name, job in planned.jobs.items() if job.stage == "walk")
+
+
+def test_longer_walks_get_more_threads_and_leave_their_group():
+    small = walk_of(plan(config()))
+    large = walk_of(plan(config() | {"simulation": {"walkers": 10**7, "time_steps": 10**4}}))
+    assert (small.threads, small.group) == (1, "walk")
+    assert (large.threads > 1, large.group) == (True, None)
+
+
+def test_only_walks_ask_for_a_gpu_and_only_on_that_backend():
+    settings = config(axons=AXONS, pack=PACK)
+    assert not any(job.gpu for job in plan(settings).jobs.values())
+    assert {job.stage for job in plan(settings, "gpu").jobs.values() if job.gpu} == {"walk"}
+
+
+def test_a_built_geometry_replaces_the_guess():
+    np.save("cell.npy", np.pad(np.ones((4, 4, 4), bool), 1))
+    settings = config(cell={"kind": "mask", "file": "cell.npy", "voxel_um": 3} | WATER)
+    planned, pending = begin(settings)
+    guessed = walk_of(planned)
+    carry_out(planned, pending[:1])
+    known, again = walk_of(planned), walk_of(plan(settings))
+    assert known.memory_mb < guessed.memory_mb
+    assert (known.name, known.memory_mb) == (again.name, again.memory_mb)
+    assert (guessed.group, again.group) == (None, "walk")
+
+
+def test_jobs_on_one_machine_take_different_gpus(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    paths, taken = Paths(Path("out")), []
+    locks = []
+    for _ in range(2):
+        locks.append(take_gpu(paths, ["3", "5"]))
+        taken.append(os.environ["CUDA_VISIBLE_DEVICES"])
+    locks.pop().close()
+    with take_gpu(paths, ["3", "5"]), locks.pop():
+        assert [*taken, os.environ["CUDA_VISIBLE_DEVICES"]] == ["3", "5", "5"]
+
+
+def _with_module(name, source):
+    Path("modules").mkdir()
+    Path("modules", f"{name}.py").write_text(source)
+    return os.environ | {"PYTHONPATH": str(Path("modules").absolute())}
+
+
+def test_no_more_walks_start_than_there_are_gpus():
+    """The stand-in has one device and can do nothing, so each walk fails."""
+    cupy = "class cuda:\n class runtime:\n  getDeviceCount = lambda: 1\n"
+    settings = config(axons=AXONS | {"fraction": [0.4, 0.5]}) | {"simulation": {"backend": "auto"}}
+    flags = ["--cores", "4", "--jobs", "4", "--until", "walk"]
+    environment = _with_module("cupy", cupy)
+    said = command(*SPINPRINT, "build", saved(settings), *flags, env=environment, status=1)
+    assert "backend: gpu" in said
+    assert len(list(Path("out/logs/walk").iterdir())) == 1
+
+
+def test_a_killed_job_is_named_and_tried_again():
+    once = (
+        "import os, sys\n"
+        "if 'spinprint.pipeline.run' in sys.orig_argv and not os.path.exists('killed'):\n"
+        "    os.mkdir('killed'), os.kill(os.getpid(), 9)\n"
+    )
+    flags = ["--profile", "workstation", "--until", "mcf"]
+    environment = _with_module("sitecustomize", once)
+    said = command(*SPINPRINT, "build", saved(config(somas=PORES)), *flags, env=environment)
+    assert re.search("^spinprint: failed: mcf .* did not finish", said, flags=re.M)
+    assert "CalledProcessError" not in said
+    assert len(list(Path("out/work/mcf").iterdir())) == 1
