@@ -21,7 +21,7 @@ from timing import GAMMA, HEXAGONAL, MANY, ONE, WATER, Timed, timed
 from spinprint.protocols import read_protocol
 from spinprint.substrates.kinds import substrate_of
 
-LIMIT_S = 120
+LIMIT_S = 60
 # At these step counts each code has its own bias: the peers step in three dimensions.
 STEP_BIAS = 0.03
 DURATION_S = 0.0347
@@ -55,7 +55,7 @@ def mcdc_obstacle(substrate, folder):
     """In mm."""
     entry = substrate_of(substrate)
     if entry.kind == "hexagonal":
-        sizes = f"radius {entry.radius_um}\nseparation {entry.spacing * entry.radius_um}"
+        sizes = f"radius {entry.radius_um / 1000}\nicvf {entry.fraction}"
         return f"<cylinder_hex_packing>\n{sizes}\n</cylinder_hex_packing>", None
     built = entry.build(0)
     if entry.kind == "mesh":

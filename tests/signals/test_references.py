@@ -57,22 +57,33 @@ def test_walls(row):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [("hexagonal", "hybrid"), ("crossing", "monte_carlo"), ("gamma", "hybrid")]
+    ("name", "settings"),
+    [
+        ("hexagonal", {"time_steps": 30}),
+        ("hexagonal", {"standard_error": 0.0018}),  # precise enough to read windows
+        ("crossing", {"method": "monte_carlo", "time_steps": 30}),
+        ("listed", {"standard_error": 0.003}),
+    ],
 )
-def test_scatter_over_seeds_is_the_stored_error(name, method, tmp_path):
-    spec = substrate(name, tmp_path)
-    if name == "gamma":  # the seed would also change the pack
-        spec = lattice_list(tmp_path, 3, 0.6) | WATER
+def test_scatter_over_seeds_is_the_stored_error(name, settings, tmp_path):
+    spec = lattice_list(tmp_path, 7, 0.6) | WATER if name == "listed" else substrate(name, tmp_path)
+    spec |= {"radius_um": 8} if name == "hexagonal" else {}
     protocol, seeds = pgse([500, 4000], [[1, 0, 0], [1, 2, 1]]), 100
-    runs = [
-        spinprint.simulate(
-            spec, protocol, method=method, standard_error=0.008, time_steps=30, seed=s
-        )
-        for s in range(seeds)
-    ]
+    settings = {"standard_error": 0.008} | settings
+    runs = [spinprint.simulate(spec, protocol, seed=s, **settings) for s in range(seeds)]
     scatter = np.std([run["signal"] for run in runs], axis=0, ddof=1)
     stored = np.mean([run["standard_error"] for run in runs], axis=0)
     assert np.abs(scatter / stored - 1).max() < 4 / np.sqrt(2 * seeds)
+
+
+def test_windows_save_walkers_and_change_no_signal(monkeypatch):
+    spec = {"kind": "square", "fraction": 0.5, "radius_um": [3, 6]} | WATER
+    protocol = pgse([500, 1000, 4000], small=[0, 4, 10], big=[5, 30, 20])
+    windows = spinprint.simulate(spec, protocol, standard_error=0.001)
+    monkeypatch.setattr("spinprint.walk.readout.WINDOWS", 1)
+    plain = spinprint.simulate(spec, protocol, standard_error=0.001, seed=1)
+    assert (4 * windows["walkers"] < plain["walkers"]).all()
+    assert_within(windows, plain["signal"], 0, plain["standard_error"])
 
 
 def test_a_walk_shared_by_radii_and_diffusivities_serves_each():

@@ -13,6 +13,7 @@ from spinprint.substrates.packing import random_pack
 from spinprint.substrates.regions import Masked, Meshed, Packed
 from spinprint.walk.cpu import Cpu
 from spinprint.walk.domains import domain_of
+from spinprint.walk.domains.pack import packed
 from spinprint.walk.launch import Launcher
 from spinprint.walk.readout import Medium, Reading, Readout
 from spinprint.walk.schedule import Clock
@@ -94,6 +95,15 @@ def test_packs_against_brute_force(dim):
     assert lost == 0
     assert clearance(last).min() > -1e-3
     assert np.linalg.norm(last - points, axis=1).mean() > 3
+
+
+@pytest.mark.parametrize("cell_radii", [0.25, 0.7, 2, 8])
+def test_walkers_that_start_on_a_wall_do_not_stall(cell_radii):
+    rng = np.random.default_rng(0)
+    pack = random_pack(4, 0.25, 0.65, 2000, 2, rng)
+    angle = rng.uniform(0, 2 * np.pi, 2000)
+    rims = pack.centres_um + pack.radii_um[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1)
+    assert ends(packed(Packed(pack), cell_radii), rims % pack.box_um, inside=False)[1] == 0
 
 
 def test_walkers_on_the_wrong_side_are_counted():

@@ -72,8 +72,11 @@ class Walked:
         medium = self.need.medium
         domain = domain_of(self.substrate.region(built, medium.inside))
         stream = stream_of(self.seed, self.substrate.outline(), medium.inside)
-        shared = (self.measured, self.target(facts), stream, device, Progress(self.label))
-        return [Walk(Readout(domain, medium, g, self.protocol), *shared) for g in self.groups()]
+        target = self.target(facts)
+        repeated = device.prefers_long_paths and target.repeats(len(domain.images))
+        readouts = (Readout(domain, medium, g, self.protocol, repeated) for g in self.groups())
+        shared = (self.measured, target, stream, device, Progress(self.label))
+        return [Walk(readout, *shared) for readout in readouts]
 
     def run(self, built: Any, facts: Facts, device: Device) -> np.ndarray:
         walks = self.walks(built, facts, device)

@@ -15,7 +15,7 @@ from spinprint.walk.layout import BLOCK
 from spinprint.walk.progress import Progress
 from spinprint.walk.readout import Medium, Reading, Readout
 from spinprint.walk.schedule import Clock, Taps
-from spinprint.walk.steps import Walls, gradient_steps
+from spinprint.walk.steps import FEWEST_STEPS, Walls, gradient_steps
 
 MOST_WALKERS = 2_000_000_000
 MOST_STEPS = 2_000_000_000
@@ -36,6 +36,11 @@ class Target:
         """A cosine's variance is at most 1/2; its mean over a lattice's turns has about 1/5."""
         variance = {1: 0.5, 2: 0.25, 3: 0.2}.get(images, 0.4)
         return self.walkers or max(variance / self.standard_error**2, BLOCK)
+
+    def repeats(self, images: int) -> bool:
+        """Whether to read several windows from each path. That takes about a seventh of the
+        walkers, and too few would leave threads idle and the error poorly known."""
+        return not (self.walkers or self.time_steps) and self.likely_walkers(images) >= 5 * BLOCK
 
 
 @dataclass(frozen=True)
@@ -85,11 +90,12 @@ class Walk:
         readout = self.readout
         if self.target.time_steps:
             return Clock.even(readout.ends.max(), self.target.time_steps)
-        profiles = [readout.protocol.profiles[p] for p in np.unique(readout.protocol.profile)]
-        until = np.outer(readout.paces, [p.duration_ms for p in profiles])
-        longest = until / [gradient_steps(p, self.target.bias) for p in profiles]
+        used = np.unique(readout.protocol.profile)
+        steps = [gradient_steps(readout.protocol.profiles[p], self.target.bias) for p in used]
+        until = np.outer(readout.paces, (readout.durations_ms + readout.last_delays_ms)[used])
+        longest = np.outer(readout.paces, readout.durations_ms[used] / steps)
         end = readout.ends.max()
-        by_walls = min(step**2 / (2 * readout.domain.dimensions), end / 32)
+        by_walls = min(step**2 / (2 * readout.domain.dimensions), end / FEWEST_STEPS)
         if end / by_walls > MOST_STEPS:
             raise InputError(
                 f"{self.progress.label}: this accuracy needs {end / by_walls:.1e} time steps, and "
@@ -124,8 +130,8 @@ class Walk:
         return tally
 
     def _first(self, step: float, stage: str) -> Tally:
-        likely = self.target.likely_walkers(len(self.readout.domain.images))
-        return self._tally(step, 0, self.target.walkers or BLOCK * ceil(likely / 64 / BLOCK), stage)
+        likely = self.target.likely_walkers(len(self.readout.domain.images)) / self.readout.windows
+        return self._tally(step, 0, self.target.walkers or BLOCK * ceil(likely / 32 / BLOCK), stage)
 
     def _piloted_step(self, order: float, longest: float) -> float:
         """Halve a coarse step until the change in the signal tells how fine the last must be."""
@@ -194,8 +200,9 @@ class Walk:
         results = np.zeros(len(readout.readings), result_type(len(readout.protocol)))
         results["signal"], spread = readout.statistics(tally.sums, tally.walkers)
         results["error"] = spread / tally.walkers**0.5
-        steps, cut = self._launcher(pilot.step)[0].locate(readout.ends)
-        results["time_steps"] = steps + (cut > 0)
+        clock = self._launcher(pilot.step)[0]
+        (before, _), (steps, cut) = clock.locate(readout.last_starts), clock.locate(readout.ends)
+        results["time_steps"] = steps + (cut > 0) - before
         results["walkers"], results["lost"] = tally.walkers, tally.lost
         return results
 

@@ -29,6 +29,7 @@ class Cpu:
     arrays: Any = np
     # Walker-steps in one call: a fraction of a second, so that Ctrl-C is heard.
     batch_steps = 2e7
+    prefers_long_paths = True
 
     def __init__(self, threads: int | None = None, isa: str | None = None) -> None:
         self.threads = threads or available_threads()

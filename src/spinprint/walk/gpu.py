@@ -58,6 +58,7 @@ class Gpu:
 
     name = "gpu"
     threads = 1
+    prefers_long_paths = False  # it takes many walkers to fill a device
 
     def __init__(self) -> None:
         import cupy

@@ -63,6 +63,8 @@ class Launcher:
             probes=self._probes,
             images=images,
             terms=terms,
+            windows=readout.windows,
+            window_rows=readout.window_rows,
         )
 
     def _upload(self, arrays: dict[str, np.ndarray]) -> dict[str, int]:

@@ -11,6 +11,11 @@ from spinprint.walk.domains import Domain
 from spinprint.walk.layout import FIXED_POINT
 from spinprint.walk.schedule import Taps, profile_taps
 
+# Each window starts this share of the gradient's duration after the one before.
+WINDOWS, DELAY = 9, 1 / 3
+# Past this many, reading the windows would cost more than the walk that they save.
+MOST_WINDOWED_CORNERS = 2048
+
 
 @dataclass(frozen=True, order=True)
 class Reading:
@@ -49,10 +54,21 @@ class Medium:
 
 
 class Readout:
-    """The rows of one walk: a moment for each pace, profile and axis, then the losses."""
+    """The rows of one walk: a moment for each window, pace, profile and axis, then the losses.
+
+    Between plain walls walkers stay uniform, so the protocol may be played again and again along
+    one path. Windows that overlap are still far from alike, and a walker's mean over them varies
+    two to three times less than that of separate walkers with as many steps in all. Walkers stay
+    independent, so their scatter is still the true error.
+    """
 
     def __init__(
-        self, domain: Domain, medium: Medium, readings: list[Reading], protocol: Protocol
+        self,
+        domain: Domain,
+        medium: Medium,
+        readings: list[Reading],
+        protocol: Protocol,
+        repeated: bool = False,
     ) -> None:
         self.domain, self.medium, self.readings, self.protocol = domain, medium, readings, protocol
         self.active = (
@@ -64,7 +80,16 @@ class Readout:
         # Motion along parallel cylinders is free, and known exactly if it has one diffusivity.
         self.walked_axes = domain.dimensions if medium.inside_speed == 1 else 3
         self.paces, self._pace_of = np.unique([r.pace for r in readings], return_inverse=True)
-        self.first_loss_row = len(self.paces) * len(protocol.profiles) * self.axes
+        self.window_rows = len(self.paces) * len(protocol.profiles) * self.axes
+        corners = len(self.paces) * sum(len(profile.q) for profile in protocol.profiles)
+        steady = not medium.permeability and not any(reading.lossy for reading in readings)
+        self.windows = WINDOWS if repeated and steady and corners <= MOST_WINDOWED_CORNERS else 1
+        self.first_loss_row = self.windows * self.window_rows
+        # A measurement's profiles must be delayed together.
+        self.durations_ms = np.array([profile.duration_ms for profile in protocol.profiles])
+        together = protocol.profile.shape[1] > 1
+        self._delays_ms = DELAY * np.where(together, self.durations_ms.max(), self.durations_ms)
+        self.last_delays_ms = (self.windows - 1) * self._delays_ms
 
         times = np.column_stack([protocol.end_ms, protocol.storage_ms])
         self._echoes, echo_of = np.unique(times, axis=0, return_inverse=True)
@@ -76,8 +101,15 @@ class Readout:
     @cached_property
     def ends(self) -> np.ndarray:
         """The walk's time at which each reading is complete."""
-        gradient, echo = self.protocol.duration_ms.max(), self.protocol.end_ms.max()
+        gradient = (self.durations_ms + self.last_delays_ms)[self.protocol.profile].max()
+        echo = self.protocol.end_ms.max()
         return np.array([r.pace * (echo if r.lossy else gradient) for r in self.readings])
+
+    @property
+    def last_starts(self) -> np.ndarray:
+        """The walk's time at which each reading's last window begins."""
+        delay_ms = self.last_delays_ms[self.protocol.profile].max()
+        return np.array([reading.pace * delay_ms for reading in self.readings])
 
     def _row(self, pace: np.ndarray | int, profile: np.ndarray | int) -> np.ndarray:
         return np.asarray((pace * len(self.protocol.profiles) + profile) * self.axes)
@@ -86,7 +118,13 @@ class Readout:
     def moments(self) -> Taps:
         return Taps.join(
             [
-                profile_taps(self.protocol.profiles[p], pace, int(self._row(i, p)))
+                profile_taps(
+                    self.protocol.profiles[p],
+                    pace,
+                    int(self._row(i, p)) + window * self.window_rows,
+                    window * self._delays_ms[p],
+                )
+                for window in range(self.windows)
                 for i, pace in enumerate(self.paces)
                 for p in np.unique(self.protocol.profile)
             ]

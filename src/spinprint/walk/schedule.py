@@ -34,7 +34,7 @@ class Taps:
         return cls(*(np.concatenate([np.zeros(0), *column]) for column in columns))
 
 
-def profile_taps(profile: Profile, rate: float, row: int) -> Taps:
+def profile_taps(profile: Profile, rate: float, row: int, delay_ms: float = 0) -> Taps:
     """The taps of one profile, on a clock that runs at `rate` per ms."""
     t, rise = profile.times_ms * rate, np.diff(profile.q)
     span = np.diff(t)
@@ -45,7 +45,7 @@ def profile_taps(profile: Profile, rate: float, row: int) -> Taps:
     time = np.concatenate([(t[:-1] + span / 2)[jumps], t[corners]])
     a = np.concatenate([rise[jumps], np.zeros(corners.sum())])
     b = np.concatenate([np.zeros(jumps.sum()), bend[corners]])
-    return Taps(np.full(len(time), row), time, a, b)
+    return Taps(np.full(len(time), row), time + rate * delay_ms, a, b)
 
 
 @dataclass(frozen=True)

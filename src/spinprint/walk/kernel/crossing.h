@@ -7,9 +7,12 @@ struct Crossing : Geometry<3> {
     // Across the straight layers' cylinders; from the nearest straight layer; across the turned ones'.
     using Place = Vec<3>;
     float spacing, per_spacing, cosine, sine;
+    bool short_steps = false;  // too short to reach the second nearest cylinder of a layer
 
     LANE Crossing(const Job& job)
         : spacing(job.shape[0]), per_spacing(1 / spacing), cosine(job.shape[1]), sine(job.shape[2]) {}
+
+    LANE void expect(float step) { short_steps = step < 0.499f * (spacing - 2); }
 
     LANE Place propose(Stream& stream, M where) const {
         Place p;
@@ -30,7 +33,8 @@ struct Crossing : Geometry<3> {
     LANE Event<2> in_layer(Vec<2> p, Vec<2> d, F limit, M inside) const {
         const F speed = root(dot(d, d) + 1e-12f), slowness = 1.f / speed;
         AXES(2) d[a] = d[a] * slowness;
-        Event<2> event = try_pair(p, {{from_next(p[0]), p[1]}}, d, limit * speed, inside);
+        Event<2> event = short_steps ? try_one(p, d, limit * speed, inside)
+                                     : try_pair(p, {{from_next(p[0]), p[1]}}, d, limit * speed, inside);
         if constexpr (permeable) try_own(event, p, 1.f, d, limit * speed);
         arrive(event, d);
         event.distance = choose(event.wall, least(event.distance * slowness, limit), limit);

@@ -4,6 +4,7 @@
 //   propose(stream, where) -> Place  uniform over the domain
 //   depth(place) -> F                about the distance into the inside; negative outside
 //   settle(place)                    once, before the first step
+//   expect(step)                     optional: the length of the coming steps outside
 //   next<permeable>(place, direction, limit, inside) -> Event
 //   refine<permeable>(place, direction, event)      optional: once what `next` fetched has come
 //   move<permeable>(place, direction, event, through)
@@ -32,6 +33,7 @@ struct Geometry {
     static constexpr bool gridded = false;  // Place is a GridPlace, and can come from the launcher
     static constexpr bool proposes = true;  // has propose and depth
 
+    LANE void expect(float) {}
     template <class Place> LANE void settle(Place&) const {}
     template <bool permeable, class Place>
     LANE void refine(const Place&, const Vec<N>&, Found&) const {}
@@ -55,10 +57,16 @@ LANE void try_round(Event<N>& event, const Vec<N>& offset, F radius2, const Vec<
     event.distance = least(t, event.distance);
 }
 
-// The sooner of two walls of radius 1, within `bound`.
+// A wall of radius 1, within `bound`; and the sooner of two.
+template <int N>
+LANE Event<N> try_one(const Vec<N>& offset, const Vec<N>& direction, F bound, M inside) {
+    const F t = least(entering(dot(offset, direction), dot(offset, offset) - 1.f), bound);
+    return {t, t < bound, inside, offset};
+}
+
 template <int N>
 LANE Event<N> try_pair(const Vec<N>& first, const Vec<N>& second, const Vec<N>& direction, F bound, M inside) {
-    Event<N> event = {least(entering(dot(first, direction), dot(first, first) - 1.f), bound), false, inside, first};
+    Event<N> event = try_one(first, direction, bound, inside);
     try_round(event, second, 1.f, direction);
     event.wall = event.distance < bound;
     return event;

@@ -49,7 +49,8 @@ struct Job {
     float slack;         // how far beyond a wall rounding may leave a walker
 };
 
-// Probe p averages cos 2π Σ_t turns[p, image, t] rows[channel[p, t]] over its images.
+// Probe p averages cos 2π Σ_t turns[p, image, t] rows[channel[p, t] + w window_rows] over its
+// images and the windows w.
 struct Measurement {
     const float* rows;
     const int* channel;
@@ -57,6 +58,7 @@ struct Measurement {
     const float* turns;
     unsigned long long* sums;  // probe × 2: Σ v and Σ v² of v = 1 − signal, in fixed point
     int probes, terms, images, blocks, stride;
+    int windows, window_rows;
     int unused;
 };
 

@@ -7,10 +7,13 @@
 struct Lattice : Geometry<2> {
     using Place = Vec<2>;  // from the nearest cylinder's centre, or one next to it
     float spacing, other_x, other_y, reach, bisector;
+    bool short_steps = false;
 
     LANE Lattice(const Job& job)
         : spacing(job.shape[0]), other_x(job.shape[1]), other_y(job.shape[2]), reach(job.shape[3]),
           bisector((spacing - other_x) / other_y) {}
+
+    LANE void expect(float step) { short_steps = step < 0.499f * (spacing - 2); }
 
     // The same point, from the neighbour that it lies towards.
     LANE Place from_neighbour(const Place& p) const {
@@ -33,7 +36,9 @@ struct Lattice : Geometry<2> {
 
     template <bool permeable>
     LANE Event<2> next(Place& p, const Vec<2>& d, F limit, M inside) const {
-        Event<2> event = try_pair(p, from_neighbour(p), d, least(limit, F(reach)), inside);
+        // A move shorter than half the gap can only meet the nearest cylinder.
+        Event<2> event = short_steps ? try_one(p, d, limit, inside)
+                                     : try_pair(p, from_neighbour(p), d, least(limit, F(reach)), inside);
         if constexpr (permeable) try_own(event, p, 1.f, d, limit);
         arrive(event, d);
         return event;

@@ -15,10 +15,14 @@ struct Mask : Grid<3> {
         U passed, met;    // a bit an axis: faces crossed, and faces crossed or bounced from
     };
     const unsigned char *corners, *clearances;
-    float shortest;
+    float shortest;  // side of a voxel, in steps outside
+    bool long_steps = false;
 
     LANE Mask(const Job& job)
-        : Grid<3>(job), corners(job.voxels), clearances(job.clearances), shortest(job.shape[0]) {}
+        : Grid<3>(job), corners(job.voxels), clearances(job.clearances),
+          shortest(job.shape[0] / (job.inside_speed > 1 ? job.inside_speed : 1)) {}
+
+    LANE void expect(float step) { long_steps = step > shortest; }
 
     template <bool permeable>
     LANE Found next(Place& place, const Vec<3>& d, F limit, M inside) const {
@@ -28,7 +32,7 @@ struct Mask : Grid<3> {
         Found event;
         event.open = bits ^ only(!inside, I(255)), event.inside = inside, event.wall = false;
         event.distance = limit, event.reach = 0.999f;
-        if (any(limit > shortest)) {
+        if (long_steps) {
             const I row = (corner[2] >> 2) * (cells[1] / 4 + 1) + (corner[1] >> 2);
             event.reach = to_float(gather(clearances, row * (cells[0] / 4 + 1) + (corner[0] >> 2))) + 0.999f;
         }

@@ -22,18 +22,21 @@ LANE BlockSums measure_block(const Measurement& m, int probe, int block) {
     const float* turns = m.turns + (long long)probe * images * terms;
     const int* channel = m.channel + (long long)probe * terms;
     const int loss_row = m.loss_row[probe];
-    const float per_image = 1.f / images;
+    const float per_sample = 1.f / (images * m.windows);
     F first = 0.f, second = 0.f;
     for (int i = 0; i < block_size; i += lanes) {
         const float* walkers = m.rows + block * block_size + i;
         F v = 0.f;
-        AXES(images) {
-            F phase = turns[a * terms] * load(walkers + (long long)channel[0] * m.stride);
-            for (int t = 1; t < terms; ++t)
-                phase = phase + turns[a * terms + t] * load(walkers + (long long)channel[t] * m.stride);
-            v = v + versine(phase);
+        for (int w = 0; w < m.windows; ++w) {
+            const float* window = walkers + (long long)w * m.window_rows * m.stride;
+            AXES(images) {
+                F phase = turns[a * terms] * load(window + (long long)channel[0] * m.stride);
+                for (int t = 1; t < terms; ++t)
+                    phase = phase + turns[a * terms + t] * load(window + (long long)channel[t] * m.stride);
+                v = v + versine(phase);
+            }
         }
-        v = v * per_image;
+        v = v * per_sample;
         if (loss_row >= 0) v = v + (1.f - v) * load(walkers + (long long)loss_row * m.stride);
         first = first + v, second = second + v * v;
     }

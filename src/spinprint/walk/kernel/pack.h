@@ -98,7 +98,7 @@ struct Pack : Grid<N> {
     LANE void refine(Place& place, const Vec<N>& d, Found& event) const {
         const F b = dot(place.offset, d), room = event.clear - dot(place.offset, place.offset);
         const F seen = only(room > 0.f, root(b * b + room) - b), bound = least(seen, event.limit);
-        M more = (seen < least(event.distance, event.limit)) & (place.record > 0);
+        M more = (seen <= least(event.distance, event.limit)) & (place.record > 0);
         if constexpr (permeable) more = more & (!event.inside);
 
         place.record = only(more, place.record);

@@ -181,11 +181,12 @@ struct Walkers {
 // Take `groups` groups of lanes, from walker `at` of the batch, through the job's segments.
 template <class G, bool active, int groups>
 LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
-    const G geometry(job);
+    G geometry(job);
     if (job.from == 0)
         for (int g = 0; g < groups; ++g) walkers[g].start(geometry, job, at + g * lanes);
     for (int s = job.from; s < job.to; ++s) {
         const Segment segment = job.segments[s];
+        geometry.expect(segment.length);
         for (int g = 0; g < groups; ++g) walkers[g].begin(segment);
         // A walker that needs more turns than this is counted as lost, and forfeits the rest.
         int turns = 4096 * (segment.steps + 256);
