@@ -53,8 +53,7 @@ def main():
             f"{usage.ru_utime + usage.ru_stime:.0f} s of CPU; the largest job took {peak_mb:.0f} MB"
         )
         ours = spinprint.open_dictionary(folder / "out")["hcp"].load()
-    steps = (ours["walkers"] * ours["time_steps"]).values.reshape(34, 23).max(axis=0).sum()
-    print(f"{steps:.2g} walker-steps; largest standard error {ours['standard_error'].max():.5f}")
+    print(f"largest standard error: {ours['standard_error'].max().item():.5f}")
     if not published:
         return False
     apart = ours["signal"].values - (published["dic_fascicle_refdir"] / published["S0_fascicle"]).T

@@ -100,6 +100,7 @@ class Signals:
     own: np.ndarray  # NaN where there is no such compartment
     errors: np.ndarray
     walkers: np.ndarray
+    paths: np.ndarray
     time_steps: np.ndarray
     lost: np.ndarray
 
@@ -124,6 +125,7 @@ def combine(
         parts["signal"] * decay,
         parts["error"] * decay,
         parts["walkers"].sum(axis=1),
+        parts["paths"].sum(axis=1),
         parts["time_steps"].max(axis=1),
         parts["lost"].sum(axis=1),
     )

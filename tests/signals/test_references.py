@@ -76,13 +76,13 @@ def test_scatter_over_seeds_is_the_stored_error(name, settings, tmp_path):
     assert np.abs(scatter / stored - 1).max() < 4 / np.sqrt(2 * seeds)
 
 
-def test_windows_save_walkers_and_change_no_signal(monkeypatch):
+def test_windows_save_paths_and_change_no_signal(monkeypatch):
     spec = {"kind": "square", "fraction": 0.5, "radius_um": [3, 6]} | WATER
     protocol = pgse([500, 1000, 4000], small=[0, 4, 10], big=[5, 30, 20])
     windows = spinprint.simulate(spec, protocol, standard_error=0.001)
     monkeypatch.setattr("spinprint.walk.readout.WINDOWS", 1)
     plain = spinprint.simulate(spec, protocol, standard_error=0.001, seed=1)
-    assert (4 * windows["walkers"] < plain["walkers"]).all()
+    assert (4 * windows["paths"] < plain["paths"]).all()
     assert_within(windows, plain["signal"], 0, plain["standard_error"])
 
 

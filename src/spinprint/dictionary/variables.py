@@ -28,6 +28,7 @@ def per_entry(signals: Signals, measurements: int) -> Variables:
     }
     counts = {
         "walkers": signals.walkers,
+        "paths": signals.paths,
         "time_steps": signals.time_steps,
         "lost_walkers": signals.lost,
     }

@@ -115,7 +115,7 @@ class Plan:
             found = result(task)[rows[where]]
             for name in ("signal", "error"):
                 parts[name][where[0], where[1], : found[name].shape[1]] = found[name]
-            for name in ("walkers", "time_steps", "lost"):
+            for name in ("walkers", "paths", "time_steps", "lost"):
                 parts[name][where] = found[name]
         return combine(self.needs.substrates[entries], fractions[entries], parts, self.extended)
 

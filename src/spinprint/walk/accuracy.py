@@ -53,7 +53,7 @@ class Pilot:
 def result_type(measurements: int) -> np.dtype:
     """One compartment of one entry."""
     signals = [(name, "<f4", (measurements,)) for name in ("signal", "error")]
-    counts = [(name, "<i8") for name in ("walkers", "time_steps", "lost")]
+    counts = [(name, "<i8") for name in ("walkers", "paths", "time_steps", "lost")]
     return np.dtype([*signals, *counts, ("seconds", "<f4")])
 
 
@@ -203,7 +203,9 @@ class Walk:
         clock = self._launcher(pilot.step)[0]
         (before, _), (steps, cut) = clock.locate(readout.last_starts), clock.locate(readout.ends)
         results["time_steps"] = steps + (cut > 0) - before
-        results["walkers"], results["lost"] = tally.walkers, tally.lost
+        # To a user, a walker is one pass through the protocol, whatever path it was cut from.
+        results["walkers"] = tally.walkers * readout.windows
+        results["paths"], results["lost"] = tally.walkers, tally.lost
         return results
 
     def run(self) -> np.ndarray:
