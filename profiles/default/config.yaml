@@ -3,6 +3,7 @@
 # process. So after any interruption the same command is enough.
 nolock: true
 ignore-incomplete: true
+keep-incomplete: true
 # A job's file is named by a hash of all that it depends on, so no other trigger adds anything.
 rerun-triggers: [mtime]
 drop-metadata: true

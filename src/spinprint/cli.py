@@ -131,7 +131,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(arguments)
+    parser = _parser()
+    args, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        advice = "; Snakemake's flags go after the config" if args.run is _build else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
     show_notices()
     try:
         return int(args.run(args))

@@ -23,6 +23,7 @@ from spinprint.pipeline.tasks import Exact, Walked, describe
 from spinprint.protocols import Protocol, protocol_files, read_protocol
 from spinprint.protocols.protocol import S_MM2
 from spinprint.substrates.base import Facts, Parameters, Substrate
+from spinprint.walk.accuracy import result_type
 
 MOST_SIGNALS = 10**10
 
@@ -31,7 +32,7 @@ Estimate = Callable[[Facts], cost.Cost]
 
 
 def _name(identity: Any) -> str:
-    return digest([NUMERICS, identity])
+    return digest([NUMERICS, result_type(1).descr, identity])
 
 
 class Build:

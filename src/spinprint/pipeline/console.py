@@ -17,6 +17,7 @@ _DROPPED_EVENTS = (
     LogEvent.GROUP_INFO,
 )
 _DROPPED_TEXTS = (
+    "--keep-incomplete mode is set",
     "Assuming unrestricted shared filesystem",
     "At least one job did not complete",
     "Building DAG of jobs",
@@ -50,6 +51,7 @@ class Console:
         self._titles: dict[int, str] = {}
         self._finished: list[str] = []
         self._said: set[str] = set()
+        self._interrupted = False
         logger.addFilter(self._spare_retries)
         for handler in logger.handlers:
             if handler.name == "DefaultStreamHandler" and not workflow.output_settings.verbose:
@@ -88,6 +90,9 @@ class Console:
             what = f"a group of {len(titles)}" if len(titles) > 1 else "".join(titles)
             self._finished = []
             return f"{done} of {total} steps ({format_percentage(done, total)}) done: {what}"
+        self._interrupted |= text.startswith("Terminating processes on user request")
+        if self._interrupted and event in (LogEvent.JOB_ERROR, LogEvent.GROUP_ERROR):
+            return ""
         if event == LogEvent.GROUP_ERROR:
             logs = [job["log"][0] for job in fields["job_error_info"] if job["log"]]
             if any(map(cause_in, logs)):
