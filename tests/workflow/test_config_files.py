@@ -65,9 +65,8 @@ def test_the_example_that_reads_a_dictionary():
     assert len(names["rows"]) == 3
     described = (ROOT / "docs/outputs.md").read_text("utf-8")
     derived = list(names["index"].loc[:, "intra_fraction":])
-    assert all(
-        f"`{name}`" in described for name in [*names["signals"], *names["d"].attrs, *derived]
-    )
+    stored = [*names["signals"], *names["d"].attrs, *derived]
+    assert [name for name in stored if f"`{name}`" not in described] == []
 
 
 def test_the_schema_is_current():
