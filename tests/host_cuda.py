@@ -83,4 +83,4 @@ class RawModule:
         return launch
 
 
-cuda = SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1, CUDARuntimeError=OSError))
+cuda = SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1))

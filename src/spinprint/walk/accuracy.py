@@ -64,9 +64,8 @@ def wall_step(
     decay = float(protocol.b_ms_um2.max()) * max(r.diffusivity_um2_ms for r in readings)
     speed = min(medium.inside_speed, 1)
     rate = max(r.relaxivity for r in readings) + medium.permeability
-    step = walls.step(
-        bias, decay if rate == 0 else inf, medium.inside and not medium.permeability, rate > 0
-    )
+    sides = {True, False} if medium.permeability else {medium.inside}
+    step = walls.step(bias, inf if rate else decay, sides, rate > 0)
     # A contact must take a small share of the magnetisation, or let a small share through.
     return min(step / max(medium.inside_speed, 1), 0.3 * speed / rate if rate else inf)
 
@@ -152,9 +151,10 @@ class Walk:
             change = max(float(np.abs(coarse - fine).max()), 2 * noise)
             if self.target.walkers and change < 4 * noise:
                 change = min(change, 8 * self.target.bias)  # too few walkers to see any more
-            bias = change / (2**order - 1)
-            chosen = step * min((self.target.bias / max(bias, 1e-12)) ** (1 / order), 2)
-            # Far from the limit the bias falls more slowly than its order, so reach no further.
+            # Far from the limit the bias falls more slowly than its order says. So allow more for
+            # it, twice as much at half a radius, and do not reach far beyond the steps tried.
+            bias = change / (2**order - 1) * (1 + 2 * step / self.readout.domain.walls.radius)
+            chosen = step * min((self.target.bias / max(bias, 1e-12)) ** (1 / order), 1)
             if chosen >= step / 3 or (change < 4 * noise and chosen >= step / 6):
                 return chosen
             coarse, coarse_error = fine, fine_error
@@ -167,8 +167,9 @@ class Walk:
         readout, walls = self.readout, self.readout.domain.walls
         if self.target.time_steps:
             return inf
-        bias = inf if walls.pilot_order else self.target.bias
-        step = wall_step(walls, readout.medium, readout.readings, readout.protocol, bias)
+        step = wall_step(
+            walls, readout.medium, readout.readings, readout.protocol, self.target.bias
+        )
         return self._piloted_step(walls.pilot_order, step) if walls.pilot_order else step
 
     def pilot(self) -> Pilot:

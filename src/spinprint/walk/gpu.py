@@ -24,7 +24,7 @@ def why_unavailable() -> str | None:
         return "CuPy is not installed (pip install '.[gpu]' in spinprint's folder)"
     try:
         return None if cupy.cuda.runtime.getDeviceCount() else "no CUDA device was found"
-    except cupy.cuda.runtime.CUDARuntimeError as error:
+    except (RuntimeError, OSError) as error:  # no driver, or no CUDA libraries
         return f"no CUDA device was found ({error})"
 
 

@@ -13,9 +13,9 @@ from spinprint.protocols import Profile
 
 # Between cylinders, the signal is too high by up to THROAT ℓ²/(r gap).
 THROAT = 0.023
-# Elsewhere it errs by up to these times (ℓ/r)²: in a closed pore, and among spheres per f/(1 − f)².
+# Elsewhere it errs by up to these times (ℓ/r)²: in a pore, and among spheres per f/(1 − f)^1.5.
 PORE = 0.125
-SPHERES = 0.02
+SPHERES = 0.045
 # Walls that leak or relax add up to this times (ℓ/r)².
 ACTIVE = 0.03
 # No step is longer than this many radii: beyond it the bias is no longer of second order.
@@ -58,25 +58,28 @@ class Walls:
             radius, fraction, throats=Throats(np.array([radius]), np.array([spacing - 2 * radius]))
         )
 
-    def bias(self, step: float, most_decay: float, inside: bool, active: bool) -> float:
+    def bias(self, step: float, most_decay: float, sides: set[bool], active: bool) -> float:
+        """For walkers that reach these sides of the walls; True is inside."""
         relative = (step / self.radius) ** 2
-        within = PORE * relative
-        if self.closed or (inside and not active):
-            return within + active * ACTIVE * relative
-        if self.throats is not None and len(self.throats.gap):
-            between = self.throats.bias(step, most_decay)
+        inner = PORE * relative if self.closed or True in sides else 0.0
+        if self.closed or False not in sides:
+            outer = 0.0
+        elif self.throats is not None:
+            outer = self.throats.bias(step, most_decay)
         else:
-            between = SPHERES * relative * self.fraction / (1 - self.fraction) ** 2
-        return between + active * ACTIVE * relative
+            outer = SPHERES * relative * self.fraction / (1 - self.fraction) ** 1.5
+        return max(inner, outer) + active * ACTIVE * relative
 
-    def step(self, budget: float, most_decay: float, inside: bool, active: bool) -> float:
+    def step(self, budget: float, most_decay: float, sides: set[bool], active: bool) -> float:
         """`most_decay` is the largest bD that the walk serves."""
         if self.radius == inf:
             return inf
+        if self.pilot_order:
+            return self.radius  # where the pilot starts
         low, high = 1e-6 * self.radius, LONGEST * self.radius
         for _ in range(20):
             middle = sqrt(low * high)
-            if self.bias(middle, most_decay, inside, active) <= budget:
+            if self.bias(middle, most_decay, sides, active) <= budget:
                 low = middle
             else:
                 high = middle

@@ -17,8 +17,10 @@ MOST_THROATS = 50_000
 
 def _throats(pack: Pack) -> Throats:
     """The narrowest two gaps a cylinder: as many as a square lattice has."""
-    count = len(pack.radii_um)
-    i, j, gap = neighbours(pack, pack.box_um / count**0.5 * (1.1 - pack.fraction))
+    count, within = len(pack.radii_um), 0.1 * float(np.median(pack.radii_um))
+    while len((pairs := neighbours(pack, within))[2]) < 2 * count:
+        within *= 2
+    i, j, gap = pairs
     keep = np.argsort(gap, kind="stable")[: 2 * count : 2 * count // MOST_THROATS + 1]
     a, b = pack.radii_um[i[keep]], pack.radii_um[j[keep]]
     return Throats(2 * a * b / (a + b), gap[keep].clip(0))
