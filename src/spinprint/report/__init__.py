@@ -1,10 +1,5 @@
-"""report.html."""
+"""report.html: one file, without scripts, that fetches nothing."""
 
-from html import escape
+from spinprint.report.page import render
 
-from spinprint.dictionary.reader import Dictionary
-from spinprint.dictionary.summary import summarise
-
-
-def render(dictionary: Dictionary, stage_seconds: dict[str, float]) -> str:
-    return f"<!doctype html><meta charset=utf-8><pre>{escape(summarise(dictionary))}</pre>"
+__all__ = ["render"]
