@@ -56,6 +56,28 @@ def leaks():
         print(f"{name}: {run.lost} of 200,000 walkers lost in 1e9 steps", flush=True)
 
 
+def rejection():
+    """The paper's rejection walk in its box, with ten times our steps: more than equal cost."""
+    size, steps, walkers = np.array([4.02, 9.02, 14.02]), 200, 200_000
+    protocol = NARROW | {"shells_s_mm2": [3000], "directions": [[0, 0, 1]]}
+    box = {"kind": "box", "size_um": size, "diffusivity_um2_ms": 0.5}
+    exact = spinprint.simulate(box, protocol)["signal"].item()
+    cell = Voxels.from_array(np.ones((8, 18, 28), bool), size / (8, 18, 28))
+    ours = timed(CELL | {"kind": "mask"}, protocol, steps, 5 * walkers, built=cell, repeats=1)
+    rng = np.random.default_rng(0)
+    start = at = (rng.random((walkers, 3)) * size).astype(np.float32)
+    for _ in range(10 * steps):
+        step = rng.standard_normal((walkers, 3), np.float32)
+        step *= (6 * 0.5 * 50 / (10 * steps)) ** 0.5 / np.linalg.norm(step, axis=1, keepdims=True)
+        at = at + step * ((at + step > 0) & (at + step < size)).all(axis=1, keepdims=True)
+    signals = np.cos(np.sqrt(3 / 50) * (at - start)[:, 2])
+    print(
+        f"error in the box: reflection, {steps} steps, {ours.signal[0] - exact:+.4f} ± "
+        f"{ours.error[0]:.4f}; rejection, {10 * steps} steps, {signals.mean() - exact:+.4f} ± "
+        f"{signals.std() / walkers**0.5:.4f}"
+    )
+
+
 def large_mask(path):
     start = perf_counter()
     spec = CELL | {"kind": "mask", "file": path, "voxel_um": [0.074, 0.074, 0.3]}
@@ -80,6 +102,6 @@ def memory():
 
 
 if __name__ == "__main__":
-    for part in (memory, rates, leaks):
+    for part in (memory, rates, rejection, leaks):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

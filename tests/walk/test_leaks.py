@@ -45,6 +45,13 @@ def test_meshes(name, steps, tmp_path):
     assert not result["lost_walkers"].any()
 
 
+def test_a_shared_wall_that_leaks_is_refused(tmp_path):
+    mesh = awkward_meshes()["a shared wall"]
+    substrate = mesh_file(tmp_path, mesh, compartment="both", box_um=9, permeability_um_ms=0.1)
+    with pytest.raises(spinprint.InputError, match=r"share faces|stalled"):
+        spinprint.simulate(substrate, NARROW, walkers=40, time_steps=100)
+
+
 @pytest.mark.parametrize("compartment", ["inside", "both"])
 @pytest.mark.parametrize("steps", [10, 1000])
 def test_masks_of_noise(compartment, steps, tmp_path):

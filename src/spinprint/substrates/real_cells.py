@@ -95,6 +95,10 @@ class Cell(Substrate):
         periodic = self.sides != INSIDE
         if isinstance(built, cells.Voxels):
             return Masked(built, periodic)
+        if self.leaky and len(np.unique(np.sort(built.faces), axis=0)) < len(built.faces):
+            raise InputError(
+                f"{self.file}: permeability_um_ms needs a gap between cells, but some share faces"
+            )
         box = self.box_um or tuple(np.ptp(built.vertices_um, axis=0))
         return Meshed(built, box if periodic else None)
 

@@ -112,7 +112,19 @@ class Walk:
 
     def _tally(self, step: float, first: int, end: int, stage: str = "") -> Tally:
         self.progress.begin(stage, end - first)
-        return self._launcher(step)[1].tally(first, end, self.progress)
+
+        def watch(so_far: Tally) -> None:
+            self._refuse_lost(so_far, end)
+            self.progress(so_far.walkers)
+
+        return self._launcher(step)[1].tally(first, end, watch)
+
+    def _refuse_lost(self, tally: Tally, walkers: int) -> None:
+        if tally.lost > max(MOST_LOST * walkers, 1):
+            raise InputError(
+                f"{self.progress.label}: {tally.lost:,} of {tally.walkers:,} walkers stalled or "
+                "left their compartment. Look for surfaces that coincide or gaps of no width."
+            )
 
     def _statistics(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
         signal, spread = self.readout.statistics(tally.sums, tally.walkers)
@@ -192,11 +204,7 @@ class Walk:
     def finish(self, pilot: Pilot, parts: list[Tally]) -> np.ndarray:
         """One record of `result_type` for each reading."""
         tally = self._to_target(pilot.step, sum(parts, pilot.tally))
-        if tally.lost > max(MOST_LOST * tally.walkers, 1):
-            raise InputError(
-                f"{self.progress.label}: {tally.lost:,} of {tally.walkers:,} walkers stalled or "
-                "left their compartment. Look for surfaces that coincide or gaps of no width."
-            )
+        self._refuse_lost(tally, tally.walkers)
         readout = self.readout
         results = np.zeros(len(readout.readings), result_type(len(readout.protocol)))
         results["signal"], spread = readout.statistics(tally.sums, tally.walkers)

@@ -15,7 +15,6 @@ from spinprint.walk.readout import Readout
 from spinprint.walk.schedule import Clock, Schedule
 
 Device = Cpu | Gpu
-Progress = Callable[[int], None]
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ class Launcher:
             device.measure(self.domain.kernel, self.readout.active, measurement)
         return Tally(count, lost, device.download(sums))
 
-    def tally(self, first: int, end: int, progress: Progress | None = None) -> Tally:
+    def tally(self, first: int, end: int, watch: Callable[[Tally], None] | None = None) -> Tally:
         """Walkers `first` to `end`. Blocks count from `first`: split a range on them only."""
         threads = self.device.threads
         size = self.device.batch(self.readout.row_count, self.steps)
@@ -133,8 +132,7 @@ class Launcher:
             for at in range(first, end, size):
                 running.append(pool.submit(self._batch, at, min(size, end - at)))
                 while len(running) > (0 if at + size >= end else threads):
-                    done = running.popleft().result()
-                    total += done
-                    if progress:
-                        progress(done.walkers)
+                    total += running.popleft().result()
+                    if watch:
+                        watch(total)
         return total

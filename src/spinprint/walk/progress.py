@@ -15,16 +15,15 @@ class Progress:
         self.begin("", 0)
 
     def begin(self, stage: str, walkers: int) -> None:
-        self._stage, self._total, self._done, self._began = stage, walkers, 0, monotonic()
+        self._stage, self._total, self._began = stage, walkers, monotonic()
 
-    def __call__(self, walkers: int) -> None:
-        self._done += walkers
+    def __call__(self, done: int) -> None:
         now = monotonic()
-        if now - self._spoke >= EVERY_S and self._done < self._total:
+        if now - self._spoke >= EVERY_S and done < self._total:
             self._spoke = now
-            left = (now - self._began) * (self._total / self._done - 1)
+            left = (now - self._began) * (self._total / done - 1)
             print(
-                f"{self.label}: {self._stage}{self._done / self._total:.0%} of {self._total:,} "
+                f"{self.label}: {self._stage}{done / self._total:.0%} of {self._total:,} "
                 f"walkers, about {duration(left)} left",
                 file=sys.stderr,
                 flush=True,

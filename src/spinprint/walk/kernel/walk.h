@@ -69,7 +69,7 @@ struct Walkers {
     }
 
     LANE void begin(const Segment& segment) {
-        left = segment.steps, rest = segment.length, path_inside = 0.f;
+        left = only(!lost, I(segment.steps)), rest = only(!lost, F(segment.length)), path_inside = 0.f;
         AXES(axes) sum[a] = 0.5f * displacement[a];
     }
 
@@ -188,8 +188,8 @@ LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
         const Segment segment = job.segments[s];
         geometry.expect(segment.length);
         for (int g = 0; g < groups; ++g) walkers[g].begin(segment);
-        // A walker that needs more turns than this is counted as lost, and forfeits the rest.
-        int turns = 4096 * (segment.steps + 256);
+        // A walker that needs more turns than this is counted as lost, and walks no further.
+        int turns = 512 * (segment.steps + 1024);
         // Each part of a turn is one chain of latencies, short enough that the processor overlaps it
         // with the next group's. Memory fetched in `look_ahead` has a whole round to arrive.
         Walkers<G, active>* busy[groups];
