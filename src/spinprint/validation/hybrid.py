@@ -22,6 +22,8 @@ TIMING = {"small_delta_ms": 12.9, "big_delta_ms": 21.8}
 PROTOCOL = {"shells_s_mm2": [1000, 3000, 5000], "directions": 90} | TIMING
 GAMMA = {"kind": "gamma", "shape": 16.275, "scale_um": 0.0286, "fraction": 0.65, "count": 100}
 MOST_ERRORS = 4.5
+# For the runs with automatic settings.
+LOOSE, ASKED = {"kind": "hexagonal", "radius_um": 3, "fraction": 0.6}, 0.002
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,37 @@ def _variance(run: "xr.Dataset") -> float:
     return float((run.standard_error.values.astype(float) ** 2).mean())
 
 
+def _scatter_over_stated(runs: list["xr.Dataset"]) -> float:
+    scatter = np.var([run.signal.values for run in runs], axis=0, ddof=1).mean()
+    return float(np.sqrt(scatter / np.mean([_variance(run) for run in runs])))
+
+
+def _defaults(size: Size, options: Options) -> Row:
+    """The paper's counts of walkers and steps bypass what a build does by default: it chooses
+    both, and may read several walkers from one path."""
+    simulate = partial(options.simulate, LOOSE | WATER, PROTOCOL, standard_error=ASKED)
+    runs = [simulate(1 + repeat) for repeat in range(size.repeats)]
+    plain = simulate(0, walkers=int(runs[0].walkers[0]) * size.repeats)
+    mean = np.mean([run.signal.values for run in runs], axis=0)
+    error = np.hypot(runs[0].standard_error.values / size.repeats**0.5, plain.standard_error.values)
+    return {
+        "asked": ASKED,
+        "largest_stated": max(run.standard_error.values.max() for run in runs),
+        "in_standard_errors": np.abs(mean - plain.signal.values).max() / error.max(),
+        "scatter_over_stated": _scatter_over_stated(runs),
+    }
+
+
+def _agreement(name: str, row: Row, size: Size) -> list[Check]:
+    # A standard deviation from n runs is good to 1/√(2(n − 1)), were all rows to move as one.
+    leeway = 3 / (2 * (size.repeats - 1)) ** 0.5
+    difference, scatter = row["in_standard_errors"], row["scatter_over_stated"]
+    return [
+        Check(f"{name}: difference, in standard errors", difference, high=MOST_ERRORS),
+        Check(f"{name}: scatter over stated error", scatter, 1 - leeway, 1 + leeway),
+    ]
+
+
 def _compare(
     case: Case, substrate: Row, size: Size, options: Options
 ) -> tuple[Row, tuple["xr.Dataset", "xr.Dataset"]]:
@@ -82,7 +115,6 @@ def _compare(
 
     # These come first, so that no timed run pays for an import.
     small = [timed("hybrid", REPEAT_WALKERS, 3 + repeat)[0] for repeat in range(size.repeats)]
-    scatter = np.var([run.signal.values for run in small], axis=0, ddof=1).mean()
 
     full_walkers, hybrid_walkers = size.share * case.full_walkers, size.share * case.hybrid_walkers
     full, full_seconds = timed("monte_carlo", full_walkers, 0)
@@ -96,7 +128,7 @@ def _compare(
     return {
         "largest_difference": difference.max(),
         "in_standard_errors": difference.max() / error.max(),
-        "scatter_over_stated": np.sqrt(scatter / np.mean([_variance(run) for run in small])),
+        "scatter_over_stated": _scatter_over_stated(small),
         "paper_ratio": outside**2,
         "outside_fraction": outside,
         "variance_ratio": variance_ratio,
@@ -111,26 +143,14 @@ def run(size: Size, options: Options) -> Outcome:
             substrate = _pinned(CASES[name].substrate | WATER, options.seed, Path(folder))
             row, runs[name] = _compare(CASES[name], substrate, size, options)
         rows.append({"substrate": name} | row)
-        # A standard deviation from n runs is good to 1/√(2(n − 1)), were all rows to move as one.
-        leeway = 3 / (2 * (size.repeats - 1)) ** 0.5
-        checks += [
-            Check(
-                f"{name}: difference, in standard errors",
-                row["in_standard_errors"],
-                high=MOST_ERRORS,
-            ),
-            Check(
-                f"{name}: scatter over stated error",
-                row["scatter_over_stated"],
-                1 - leeway,
-                1 + leeway,
-            ),
-            # It is 1 − f itself where the walkers inside add no variance; a tenth is for noise.
-            Check(
-                f"{name}: variance ratio", row["variance_ratio"], high=1.1 * row["outside_fraction"]
-            ),
-        ]
-    return Outcome({"": rows}, checks, partial(_draw, rows, runs))
+        # The ratio is 1 − f itself where the walkers inside add no variance; a tenth is for noise.
+        gain = Check(
+            f"{name}: variance ratio", row["variance_ratio"], high=1.1 * row["outside_fraction"]
+        )
+        checks += [*_agreement(name, row, size), gain]
+    defaults = _defaults(size, options)
+    checks += _agreement("defaults", defaults, size)
+    return Outcome({"": rows, "defaults": [defaults]}, checks, partial(_draw, rows, runs))
 
 
 def _draw(
