@@ -160,7 +160,8 @@ def main():
         ratio = f"{ours.rate / theirs.rate:6,.0f}×" if agree else "SIGNALS DIFFER"
         print(
             f"{peer.__name__:6}{name:29}{theirs.rate:8.2g} steps/s, ours {ours.rate:.2g} {ratio}  "
-            f"set-up {theirs.setup_s:.2f} s, ours {ours.setup_s:.2f} s; signals {apart.max():.3f} apart",
+            f"set-up {theirs.setup_s:.2f} s, ours {ours.setup_s:.2f} s; "
+            f"signals {apart.max():.3f} apart",
             flush=True,
         )
     return failed

@@ -61,7 +61,8 @@ def by_waveform():
         protocol = {"waveform": path, "duration_ms": 34.7, "shells_s_mm2": [1000]}
         one, many = (timed(HEXAGONAL, protocol | {"directions": n}, 1000, 50_000) for n in (1, 100))
     print(
-        f"a waveform: {one.rate:.2g} steps/s; 100 directions cost {one.rate / many.rate:.2f} times one"
+        f"a waveform: {one.rate:.2g} steps/s; "
+        f"100 directions cost {one.rate / many.rate:.2f} times one"
     )
 
 

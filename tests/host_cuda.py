@@ -1,5 +1,5 @@
 """A stand-in for CuPy that builds the CUDA source with the host's compiler, and runs its threads
-one after another. The launcher, the entry points and the device branches of the headers are real."""
+in turn. The launcher, the entry points and the device branches of the headers are real."""
 
 import ctypes
 import os
@@ -27,11 +27,11 @@ inline void atomicAdd(unsigned long long* to, unsigned long long x) { *to += x; 
 """
 LAUNCHERS = """
 #define LAUNCHER(kernel, Struct) \\
-    extern "C" bool launch_##kernel(unsigned blocks, unsigned threads, Struct* s, unsigned size) { \\
+    extern "C" bool launch_##kernel(unsigned blocks, unsigned threads, Struct* s, unsigned n) { \\
         blockDim.x = threads; \\
         for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) \\
             for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) kernel(*s); \\
-        return size == sizeof(Struct); \\
+        return n == sizeof(Struct); \\
     }
 LAUNCHER(walk_kernel, Job)
 LAUNCHER(measure_kernel, Measurement)

@@ -12,9 +12,11 @@ from spinprint.substrates.base import Facts
 from spinprint.walk.accuracy import wall_step
 from spinprint.walk.steps import gradient_steps, likely_walls
 
-# On one core with AVX2.
-STEPS_S = {"regular": 3e8, "elements": 6e7, "voxels": 1e8}
+# On one core with AVX2, in two dimensions; three take twice as long. A cell's rate allows for its
+# pilot, and a mask's for its much finer steps.
+STEPS_S = {"voxels": 2e7, "extent_um": 5e7, "elements": 1.6e8, "regular": 3.5e8}
 COSINES_S = 3e9
+WINDOWS_GAIN = {1: 3.0, 3: 1.7}  # by the number of images
 START_S = 0.4
 BASE_MB = 400
 # A walk is split into jobs of about this much work, but no more than MOST_PARTS.
@@ -65,6 +67,7 @@ def exact_cost(task: Exact, facts: Facts) -> Cost:
 def walk_cost(task: Walked, facts: Facts) -> Cost:
     protocol, medium, target = task.protocol, task.need.medium, task.target(facts)
     substrate, groups = task.substrate, task.groups()
+    dimensions = 2 if substrate.symmetry == "axial" else 3
     steps = float(target.time_steps or 0) * len(groups)
     if not steps:
         ratio = facts.get("surface_to_volume_per_um", 0) * substrate.length_unit(medium.inside)
@@ -74,11 +77,16 @@ def walk_cost(task: Walked, facts: Facts) -> Cost:
         step = wall_step(walls, medium, task.readings, protocol, target.bias)
         time = max(reading.pace for reading in task.readings) * protocol.end_ms.max()
         paces = np.log2(task.readings[0].pace / task.readings[-1].pace) + 1
-        steps = 4 * time / step**2 + paces / 2 * gradient_steps(protocol.profiles[0], target.bias)
+        steps = 2 * dimensions * time / step**2 + paces / 2 * gradient_steps(protocol.profiles[0], target.bias)
     kind = next((key for key in STEPS_S if key in facts), "regular")
-    images = 3 if kind == "regular" and substrate.symmetry == "axial" else 1
+    images = 3 if kind == "regular" and dimensions == 2 else 1
     signals = len(task.readings) * len(protocol)
-    each = steps / STEPS_S[kind] * (2 if substrate.leaky else 1) + signals * images / COSINES_S
+    walking = steps / STEPS_S[kind] * (dimensions - 1)
+    if substrate.leaky or task.readings[0].lossy:
+        walking *= 2
+    elif target.repeats(images):
+        walking /= WINDOWS_GAIN[images]
+    each = walking + signals * images / COSINES_S
     index_mb = 1.5e-3 * facts.get("elements", 0) + 1.3e-6 * facts.get("voxels", 0)
     memory = BASE_MB + 3e-4 * signals + index_mb + (600 if kind != "regular" else 0)
     return Cost(START_S + 5e-3 * len(groups) + each * target.likely_walkers(images), ceil(memory))

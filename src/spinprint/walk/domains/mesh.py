@@ -80,7 +80,7 @@ class MeshDomain(Domain):
             found.append(points[self._winding.encloses(points) == inside])
             tried, accepted = tried + tries, accepted + len(found[-1])
         points = np.concatenate(found)[:count]
-        # Neighbours meet walls about as often as each other, so they make good company in a register.
+        # Neighbours meet walls about equally often, so their lanes finish together.
         return points[np.lexsort(np.floor(points / (8 * BRICK * np.array(self.size))).T)]
 
     def escaped(self, ends: np.ndarray, inside: bool) -> np.ndarray:
