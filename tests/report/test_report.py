@@ -77,6 +77,13 @@ def test_any_protocol_is_drawn(tmp_path, diffusivity):
     assert "timings pooled" in page.text
 
 
+def test_a_dense_sweep_is_binned_but_keeps_its_b0(tmp_path):
+    sweep = SHELLS | {"shells_s_mm2": list(range(0, 20_000, 100)), "directions": 1}
+    shells = Shells.of(store(tmp_path, {"water": FREE | WATER}, {"p": sweep})["p"])
+    assert 20 < len(shells.b_s_mm2) <= 40
+    assert shells.b_s_mm2[:2] == pytest.approx([0, 100])
+
+
 def test_a_curve_is_drawn_where_its_signal_is(tmp_path):
     page = page_of(store(tmp_path, {"water": FREE | {"diffusivity_um2_ms": 1}}, {"p": SHELLS}))
     points = np.array(re.findall(r"[\d.]+", page.having("class", "line")[0]["d"]), float)

@@ -10,14 +10,15 @@ if TYPE_CHECKING:
 
 MOST_TIMINGS = 12
 MOST_SHELLS = 40
+TOLERANCE = 0.05
 
 
-def _clusters(values: np.ndarray, least_gap: float) -> np.ndarray:
-    """Label values so that those of one label lie within 5 %, or `least_gap`, of its smallest."""
+def _clusters(values: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+    """Label values so that those of one label exceed its smallest by this share at most."""
     distinct, member = np.unique(values, return_inverse=True)
     labels, label, start = np.zeros(len(distinct), int), -1, -np.inf
     for at, value in enumerate(distinct.tolist()):
-        if value - start > max(0.05 * value, least_gap):
+        if value > start * (1 + tolerance):
             label, start = label + 1, value
         labels[at] = label
     return labels[member]
@@ -65,13 +66,14 @@ class Shells:
     def of(cls, signals: "xr.Dataset") -> "Shells":
         b, direction = signals["b_s_mm2"].values, np.nan_to_num(signals["direction"].values)
         keys = ("small_delta_ms", "big_delta_ms", "transverse_ms")
-        timing = _groups(*(_clusters(np.nan_to_num(signals[key].values), 0) for key in keys))
-        level = _clusters(b, 0)
+        timing = _groups(*(_clusters(np.nan_to_num(signals[key].values)) for key in keys))
+        level, tolerance = _clusters(b), TOLERANCE
         arc = Arc.of(_groups(timing, level), b, direction)
         pooled = bool(timing.max() >= MOST_TIMINGS)
         timing = timing * (not pooled)
-        if level.max() >= MOST_SHELLS:
-            level = _clusters(b, b.max() / MOST_SHELLS)
+        while level.max() >= MOST_SHELLS:
+            tolerance *= 1.5
+            level = _clusters(b, tolerance)
         member = _groups(timing, level)
         curves = [np.unique(member[timing == one]) for one in np.unique(timing)]
         return cls(np.bincount(member, b) / np.bincount(member), member, curves, pooled, arc)
