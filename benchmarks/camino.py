@@ -4,16 +4,14 @@ SPINPRINT_DATA names a folder with MC_dictionary_hcp.mat somewhere in it; the fi
 microstructure_fingerprinting. Without it, a protocol of the same size and timings is timed.
 """
 
-import json
 import os
 import resource
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
 
 import numpy as np
+from default import build_seconds
 from scipy.io import loadmat
 from timing import MANY, WATER
 
@@ -38,16 +36,9 @@ def main():
                 folder / "hcp.scheme", published["sch_mat_b0"], header="VERSION: 1", comments=""
             )
         config = {"output": "out", "protocols": {"hcp": protocol}, "substrates": {"axons": AXONS}}
-        (folder / "config.yaml").write_text(
-            json.dumps(config | {"simulation": {"standard_error": 0.001}})
-        )
-        for run in ("build", "again, with nothing to do"):
-            start = perf_counter()
-            command = [sys.executable, "-m", "spinprint", "build", "config.yaml", "--cores", "2"]
-            subprocess.run(command, cwd=folder, check=True, capture_output=True)
-            print(f"{run}: {perf_counter() - start:.1f} s on two cores")
-            if run == "build":
-                usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        seconds = build_seconds(config | {"simulation": {"standard_error": 0.001}}, folder)
+        print(f"built in {seconds:.0f} s on two cores")
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
         peak_mb = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
         print(
             f"{usage.ru_utime + usage.ru_stime:.0f} s of CPU; the largest job took {peak_mb:.0f} MB"

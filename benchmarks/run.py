@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["walk", "peers", "camino", "fitting", "mcf", "packing", "cells", "scale"]
+NAMES = ["walk", "peers", "default", "camino", "fitting", "mcf", "packing", "cells", "scale"]
 
 if __name__ == "__main__":
     failed = []

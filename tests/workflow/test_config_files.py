@@ -31,7 +31,7 @@ def test_shipped_configs_build(path):
     settings = read_yaml(path)
     jsonschema.validate(settings, config_schema())
     entries = plan(settings).entries
-    if path.name != "config.yaml":  # the default takes minutes
+    if path.name != "config.yaml":  # the default takes a minute
         build(settings | {"simulation": {"walkers": 64, "time_steps": 200, "backend": "cpu"}})
         assert len(spinprint.open_dictionary(settings["output"]).index) == entries
 

@@ -77,7 +77,9 @@ def walk_cost(task: Walked, facts: Facts) -> Cost:
         step = wall_step(walls, medium, task.readings, protocol, target.bias)
         time = max(reading.pace for reading in task.readings) * protocol.end_ms.max()
         paces = np.log2(task.readings[0].pace / task.readings[-1].pace) + 1
-        steps = 2 * dimensions * time / step**2 + paces / 2 * gradient_steps(protocol.profiles[0], target.bias)
+        steps = 2 * dimensions * time / step**2 + paces / 2 * gradient_steps(
+            protocol.profiles[0], target.bias
+        )
     kind = next((key for key in STEPS_S if key in facts), "regular")
     images = 3 if kind == "regular" and dimensions == 2 else 1
     signals = len(task.readings) * len(protocol)

@@ -29,11 +29,11 @@ def frozen(parameters: Parameters | None) -> tuple[tuple[str, Any], ...]:
 
 @dataclass(frozen=True)
 class _Pores:
-    """Pores are batched by octave of radius, so a grown grid leaves most batches as they are."""
+    """Pores are batched by band of radius: a solve is quicker than a job's start-up."""
 
     kind: str
     source: Hashable
-    octave: int
+    band: int
     turned: bool
 
 
@@ -67,8 +67,8 @@ class Needs:
             need, reading = walk_of(substrate, inside, alone=len(walked) == 1)
             return self.families[_Shape(frozen(substrate.outline()), need, turned)][reading]
         pore = substrate.pore() or {}
-        octave = frexp(pore.get("radius_um", 0))[1]
-        family = _Pores(pore["kind"], frozen(substrate.source()), octave, turned)
+        band = frexp(pore.get("radius_um", 0))[1] // 4  # 0.5 to 8 µm is one
+        family = _Pores(pore["kind"], frozen(substrate.source()), band, turned)
         return self.families[family][frozen(pore)]
 
 

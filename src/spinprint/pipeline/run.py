@@ -1,5 +1,6 @@
 """Run one job: python -m spinprint.pipeline.run OUTPUT JOB THREADS."""
 
+import gc
 import logging
 import os
 import sys
@@ -79,4 +80,8 @@ def main(output: str, name: str, threads: str) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    # A job is short, and mostly imports: looking for cycles among them is wasted time.
+    gc.set_threshold(100_000)
+    status = main(*sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
