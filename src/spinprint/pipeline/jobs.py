@@ -10,7 +10,7 @@ from spinprint.pipeline.paths import Paths, write_json
 
 # Part of every job's name. Raise it with any change that alters a job's result or its file: edits
 # to the package do not otherwise make Snakemake run anything again.
-NUMERICS = 3
+NUMERICS = 4
 # A job gets a thread for each so many seconds of work.
 THREAD_S = 8
 MOST_THREADS = 16

@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from spinprint.inputs.errors import InputError
 from spinprint.substrates import regions
 from spinprint.walk.domains.base import Domain
 from spinprint.walk.steps import Walls
@@ -30,36 +31,39 @@ def _table(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _corners(bits: np.ndarray, nx: int) -> np.ndarray:
-    """Corner (i, j, k) has voxel (i − 1 + x, j − 1 + y, k − 1 + z) in bit x + 2y + 4z."""
+    """Corner (i, j, k) has voxel (i − 1 + x, j − 1 + y, k − 1 + z) in bit x + 2y + 4z.
+
+    They come brick by brick: z, y and x of the brick, then of the corner in it.
+    """
+    nz, ny = bits.shape[:2]
+    bz, by, bx = (n // BRICK + 1 for n in (nz, ny, nx))
+    if bz * by * bx * BRICK**3 >= 2**32:
+        raise InputError(f"a mask of {nx} × {ny} × {nz} voxels is too large for one so thin")
 
     def squares(z: int) -> np.ndarray:
-        plane = np.unpackbits(bits[z % len(bits)], axis=1, count=nx, bitorder="little")
-        plane = np.pad(plane, 1, mode="wrap")
+        plane = np.unpackbits(bits[z % nz], axis=1, count=nx, bitorder="little")
+        plane = np.pad(plane, [(1, BRICK * by - ny), (1, BRICK * bx - nx)], mode="wrap")
         pairs = plane[:, :-1] + 2 * plane[:, 1:]
         return pairs[:-1] + 4 * pairs[1:]
 
-    corners = _table((len(bits) + 1, bits.shape[1] + 1, nx + 1))
-    below = squares(-1)
-    for z, plane in enumerate(corners):
+    corners = _table((bz, by, bx, BRICK, BRICK, BRICK))
+    rows, below = corners.view(np.uint32)[..., 0], squares(-1)  # a brick's row moves as one word
+    for z in range(BRICK * bz):
         above = squares(z)
-        plane[...], below = below + 16 * above, above
+        plane = (below + 16 * above).view(np.uint32).reshape(by, BRICK, bx)
+        rows[z // BRICK, :, :, z % BRICK], below = plane.swapaxes(1, 2), above
     return corners
 
 
 def _clearances(corners: np.ndarray) -> np.ndarray:
     from scipy.ndimage import distance_transform_cdt
 
-    shape = [-(-n // BRICK) for n in corners.shape]
-    uniform = np.zeros(shape, bool)  # the border stays false: no clearance reaches round the period
-    for z in range(1, shape[0] - 1):
-        slab = corners[
-            BRICK * z : BRICK * (z + 1), : BRICK * (shape[1] - 1), : BRICK * (shape[2] - 1)
-        ]
-        mixed = (slab + np.uint8(1)).max(axis=0)  # 0 and 255 become 1 and 0
-        mixed = mixed.reshape(shape[1] - 1, BRICK, mixed.shape[1]).max(axis=1)
-        mixed = np.maximum.reduce([mixed[:, i::BRICK] for i in range(BRICK)])
-        uniform[z, 1:-1, 1:-1] = mixed[1:, 1:] <= 1
-    bricks = distance_transform_cdt(uniform).clip(1, MOST_CLEARANCE // BRICK + 1)
+    words = corners.reshape(*corners.shape[:3], -1).view(np.uint64)
+    uniform = np.array([~layer.any(axis=2) | ~(~layer).any(axis=2) for layer in words])
+    for axis in range(3):  # so that no clearance reaches round the period
+        uniform.swapaxes(0, axis)[[0, -1]] = False
+    bricks = distance_transform_cdt(uniform)
+    bricks.clip(1, MOST_CLEARANCE // BRICK + 1, out=bricks)
     return np.multiply(BRICK, bricks - 1, out=_table(bricks.shape), casting="unsafe")
 
 

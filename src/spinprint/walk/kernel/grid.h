@@ -9,6 +9,12 @@ struct GridPlace {
     Vec<N> offset;
 };
 
+// Tables that are large in three dimensions come in bricks of 4 × 4 × 4, for the cache's sake.
+LANE I brick_of(const I* cell, int bricks_x, int bricks_y) {
+    return ((cell[2] >> 2) * bricks_y + (cell[1] >> 2)) * bricks_x + (cell[0] >> 2);
+}
+LANE I within_brick(const I* cell) { return ((cell[2] & 3) << 4) | ((cell[1] & 3) << 2) | (cell[0] & 3); }
+
 template <int N>
 struct Grid : Geometry<N> {
     static constexpr bool gridded = true;

@@ -35,6 +35,11 @@ LANE I whole(F x) { return as_signed(as_bits(x + rounder) - 0x4B400000u); }
 template <int N>
 struct Vec {
     F at[N];
+    // Spelled out, or GCC copies the array as bytes and then stalls on reading it back as registers.
+    LANE Vec& operator=(const Vec& other) {
+        AXES(N) at[a] = other.at[a];
+        return *this;
+    }
     LANE F& operator[](int a) { return at[a]; }
     LANE const F& operator[](int a) const { return at[a]; }
 };

@@ -43,6 +43,7 @@ template <class T> LANE T load(const T* from) { return *from; }
 template <class T> LANE void store(T* to, T x) { *to = x; }
 template <class T> LANE T lane(const T& x, int) { return x; }
 template <class T> LANE void set_lane(T& x, int, T value) { x = value; }
+template <int size = 1, class T> LANE void fetch(const T*, I) {}
 LANE F gather(const float* table, I at) { return table[at]; }
 LANE I gather(const int* table, I at) { return table[at]; }
 LANE I gather(const unsigned char* table, I at) { return table[U(at)]; }

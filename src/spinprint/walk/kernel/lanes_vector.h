@@ -91,6 +91,10 @@ struct Indices {
     LANE unsigned operator[](int i) const { return at[i]; }
 };
 
+// Start to bring each lane's record, of `size` items, into the cache.
+template <int size = 1, class T>
+LANE void fetch(const T* table, Indices at) { AXES(lanes) prefetch(table + 1ull * size * at[a]); }
+
 template <class Register, class Table>
 LANE Register gather_as(Table table, const Indices& at) {
     Register out = {};

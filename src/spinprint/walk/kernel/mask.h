@@ -2,7 +2,7 @@
 // of the eight voxels about it, set if inside. A move of up to one voxel on each axis stays among
 // those about the corner ahead, so one look-up settles all of its bounces. Which voxel it ends in is
 // decided on those bits, so no walker can leak.
-// job.clearances gives, for each 4 × 4 × 4 corners, how many voxels are free in every direction.
+// job.clearances gives, for each brick of corners, how many voxels are free in every direction.
 #pragma once
 #include "grid.h"
 
@@ -10,7 +10,7 @@ struct Mask : Grid<3> {
     static constexpr bool unit_normals = true, proposes = false, bounces = true;
     using Place = GridPlace<3>;
     struct Found : Event<3> {
-        I open;           // the bits of the voxels on the walker's own side
+        I corner;
         F reach;          // in voxels
         U passed, met;    // a bit an axis: faces crossed, and faces crossed or bounced from
     };
@@ -28,19 +28,18 @@ struct Mask : Grid<3> {
     LANE Found next(Place& place, const Vec<3>& d, F limit, M inside) const {
         I corner[3];
         AXES(3) corner[a] = place.cell[a] + 1 + (as_signed(as_bits(d[a])) >> 31);
-        const I bits = gather(corners, (corner[2] * (cells[1] + 1) + corner[1]) * (cells[0] + 1) + corner[0]);
+        const I brick = brick_of(corner, cells[0] / 4 + 1, cells[1] / 4 + 1);
         Found event;
-        event.open = bits ^ only(!inside, I(255)), event.inside = inside, event.wall = false;
-        event.distance = limit, event.reach = 0.999f;
-        if (long_steps) {
-            const I row = (corner[2] >> 2) * (cells[1] / 4 + 1) + (corner[1] >> 2);
-            event.reach = to_float(gather(clearances, row * (cells[0] / 4 + 1) + (corner[0] >> 2))) + 0.999f;
-        }
+        event.corner = (brick << 6) + within_brick(corner), event.inside = inside, event.wall = false;
+        fetch(corners, event.corner);
+        event.distance = limit;
+        event.reach = long_steps ? to_float(gather(clearances, brick)) + 0.999f : F(0.999f);
         return event;
     }
 
     template <bool permeable>
     LANE void refine(const Place& place, const Vec<3>& d, Found& event) const {
+        const I open = gather(corners, event.corner) ^ only(!event.inside, I(255));  // its own side
         Vec<3> slowness, t;
         AXES(3) slowness[a] = 1.f / absolute(d[a]);
         const F voxel = least(least(size[0] * slowness[0], size[1] * slowness[1]), size[2] * slowness[2]);
@@ -62,7 +61,7 @@ struct Mask : Grid<3> {
         AXES((permeable ? 1 : 3)) {
             const U axis = as_bits(sorted[a]) & 7u;
             event.met = event.met | axis;
-            at = at ^ only(has_bit(event.open, at ^ axis), axis);
+            at = at ^ only(has_bit(open, at ^ axis), axis);
         }
         event.passed = at ^ own;
         if constexpr (permeable) {

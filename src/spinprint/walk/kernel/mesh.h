@@ -69,15 +69,13 @@ struct Mesh : Grid<3> {
     }
 
     LANE void find_brick(Place& place) const {
-        const I* cell = place.cell;
-        const I brick = ((cell[2] >> 2) * (cells[1] >> 2) + (cell[1] >> 2)) * (cells[0] >> 2) + (cell[0] >> 2);
-        place.record = gather(bricks, brick) + (((cell[2] & 3) << 4) | ((cell[1] & 3) << 2) | (cell[0] & 3));
-        AXES(lanes) prefetch(words + lane(place.record, a));
+        place.record = gather(bricks, brick_of(place.cell, cells[0] / 4, cells[1] / 4)) + within_brick(place.cell);
+        fetch(words, place.record);
     }
 
     LANE void look_ahead(Place& place) const {
         place.record = gather(words, place.record);
-        AXES(lanes) prefetch(records + 8ll * lane(place.record, a));
+        fetch<8>(records, place.record);
     }
 
     LANE void settle(Place& place) const { find_brick(place), look_ahead(place); }

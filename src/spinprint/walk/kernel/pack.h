@@ -40,7 +40,7 @@ struct Pack : Grid<N> {
     }
 
     LANE void look_ahead(const Place& place) const {
-        if (large) AXES(lanes) prefetch(records + 4ll * quarters * lane(place.record, a));
+        if (large) fetch<4 * quarters>(records, place.record);
     }
 
     LANE Place propose(Stream& stream, M where) const {

@@ -189,24 +189,22 @@ LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
         geometry.expect(segment.length);
         for (int g = 0; g < groups; ++g) walkers[g].begin(segment);
         // A walker that needs more turns than this is counted as lost, and walks no further.
-        int turns = 512 * (segment.steps + 1024);
+        const int turns = 512 * (segment.steps + 1024);
         // Each part of a turn is one chain of latencies, short enough that the processor overlaps it
         // with the next group's. Memory fetched in `look_ahead` has a whole round to arrive.
         Walkers<G, active>* busy[groups];
         for (int g = 0; g < groups; ++g) busy[g] = walkers + g;
-        for (int count = groups; count && turns; --turns) {
+        for (int count = groups, turn = 1; count && turn < turns; ++turn) {
 #define BUSY for (int g = 0; g < (groups > 1 ? count : 1); ++g)
             BUSY busy[g]->look(geometry, job);
             BUSY geometry.template refine<active>(busy[g]->place, busy[g]->across(), busy[g]->event);
             BUSY busy[g]->move(geometry, job, segment.length);
             BUSY geometry.look_ahead(busy[g]->place);
-            int still = 0;
-            BUSY {
-                busy[g]->go_on(segment.length);
-                if constexpr (groups > 1) busy[still] = busy[g];
-                still += any(busy[g]->left > 0);
-            }
-            count = still;
+            BUSY busy[g]->go_on(segment.length);
+            // No lane can finish in fewer turns than it has steps.
+            if (turn >= segment.steps)
+                for (int g = count - 1; g >= 0; --g)
+                    if (!any(busy[g]->left > 0) && --count) busy[g] = busy[count];
 #undef BUSY
         }
         for (int g = 0; g < groups; ++g) walkers[g].end(job, segment, at + g * lanes);
