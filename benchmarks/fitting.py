@@ -16,7 +16,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import spinprint
-from spinprint.dictionary.export import Profiles, export
+from spinprint.dictionary.export import export
+from spinprint.dictionary.profiles import Profiles
 from spinprint.fitting import fit
 from spinprint.protocols.directions import spread
 

@@ -18,7 +18,7 @@ protocols:
 substrates:
   axons:
     kind: hexagonal
-    radius_um: {from: 0.8, to: 6, step: 0.2}
+    radius_um: {from: 0.6, to: 6, step: 0.2}
     fraction: {from: 0.4, to: 0.85, step: 0.05}
     diffusivity_um2_ms: 2
   crossings:

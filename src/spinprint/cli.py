@@ -1,23 +1,13 @@
 """The spinprint command."""
 
 import argparse
-import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from spinprint import __version__, validation
 from spinprint.inputs.errors import InputError
-
-
-def show_notices() -> None:
-    log = logging.getLogger("spinprint")
-    if not log.handlers:
-        handler = logging.StreamHandler()
-        handler.setFormatter(logging.Formatter("spinprint: %(message)s"))
-        log.addHandler(handler)
-        log.setLevel(logging.INFO)
-        log.propagate = False
+from spinprint.inputs.notices import show_notices
 
 
 def _build(args: argparse.Namespace) -> int:

@@ -41,7 +41,8 @@ def run_command(line):
     elif "validate" in words:  # tests/validation runs the studies
         command(*SPINPRINT, *words, "--help")
     else:
-        command(*{"spinprint": SPINPRINT, "snakemake": SNAKEMAKE}[program], *words)
+        dry = ["--dry-run"] if "validate" in line else []
+        command(*{"spinprint": SPINPRINT, "snakemake": SNAKEMAKE}[program], *dry, *words)
 
 
 def run_page(page):

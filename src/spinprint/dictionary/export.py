@@ -1,7 +1,4 @@
-"""A dictionary as the .mat that microstructure_fingerprinting loads.
-
-A fit draws the same things from a dictionary: one protocol, some substrates, and free water.
-"""
+"""A dictionary as the .mat that microstructure_fingerprinting loads."""
 
 import logging
 from collections.abc import Sequence
@@ -10,11 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import NDArray
 
+from spinprint.dictionary.profiles import Profiles
+from spinprint.dictionary.selection import (
+    WATER_DIFFUSIVITY_UM2_MS,
+    choose_entries,
+    choose_protocol,
+    water_t2_ms,
+)
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.models import nearest
 from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import GAMMA_RAD_S_T, Floats
 
@@ -22,9 +24,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-# Cerebrospinal fluid at body temperature and 3 T.
-WATER_DIFFUSIVITY_UM2_MS = 3.0
-WATER_T2_MS = 2000.0
 # The file's T2 where nothing relaxes: finite, for readers that insist.
 NO_RELAXATION_S = 1e6
 # Scanners jitter by less, in b within a shell and in timings.
@@ -42,60 +41,6 @@ SI_UNITS = {
 }
 
 log = logging.getLogger("spinprint")
-
-
-def choose_protocol(d: Any, name: str | None) -> str:
-    known = list(d.protocols)
-    if name is None and len(known) > 1:
-        raise InputError(f"{d.path} has several protocols; name one of {', '.join(known)}")
-    if name is not None and name not in known:
-        raise InputError(f"{d.path} has no protocol '{name}'; {nearest(name, known)}")
-    return known[0] if name is None else name
-
-
-def choose_entries(d: Any, substrate: str | Sequence[str] | None) -> NDArray[np.int64]:
-    """The rows of the named substrates, or all rows."""
-    known = list(d.index["substrate"].unique())
-    names = [substrate] if isinstance(substrate, str) else list(substrate or known)
-    for name in names:
-        if name not in known:
-            raise InputError(f"{d.path} has no substrate '{name}'; {nearest(name, known)}")
-    return np.flatnonzero(d.index["substrate"].isin(names))
-
-
-def water_t2_ms(index: "DataFrame") -> float:
-    """Free water relaxes if the entries do. Otherwise it does not, so that weights compare."""
-    return WATER_T2_MS if index.filter(regex="^t2_").notna().to_numpy().any() else np.inf
-
-
-class Profiles:
-    """One timing's stored profiles, which give each compartment's signal at any b and angle."""
-
-    def __init__(
-        self, turning: "Dataset", entries: NDArray[np.int64], index: "DataFrame", timing: int
-    ) -> None:
-        """`index` describes `entries`."""
-        nodes = turning["node_b_s_mm2"].values[timing].astype(float)
-        self._isotropic = (index["symmetry"] == "isotropic").to_numpy()
-        self._last_s_mm2, self.degree = nodes[-1], len(nodes) - 1
-        to_series = np.linalg.pinv(self._chebyshev(nodes))
-        self._across, self._along = (
-            np.nan_to_num(turning[name][:, :, timing].values[entries].astype(float)) @ to_series
-            for name in ("across", "along")
-        )
-
-    def _chebyshev(self, b_s_mm2: Floats) -> Floats:
-        return chebvander(2 * b_s_mm2 / (self._last_s_mm2 or 1) - 1, self.degree).T
-
-    def _read(self, series: Floats, b_s_mm2: Floats) -> Floats:
-        return np.tensordot(series, self._chebyshev(b_s_mm2), 1)
-
-    def at(self, b_s_mm2: Floats, square: Floats) -> Floats:
-        """entry × compartment × point, for points with a b and a squared cosine with the axis."""
-        values = self._read(self._across, b_s_mm2 * (1 - square))
-        values *= self._read(self._along, b_s_mm2 * square)
-        values[self._isotropic] = self._read(self._across[self._isotropic], b_s_mm2)
-        return values
 
 
 def export(

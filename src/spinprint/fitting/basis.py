@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 
-from spinprint.dictionary.export import Profiles
+from spinprint.dictionary.profiles import Profiles
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:

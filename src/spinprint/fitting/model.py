@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spinprint.dictionary.export import (
+from spinprint.dictionary.selection import (
     WATER_DIFFUSIVITY_UM2_MS,
     choose_entries,
     choose_protocol,

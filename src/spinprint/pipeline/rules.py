@@ -15,6 +15,7 @@ from snakemake.logging import is_quiet_about
 from snakemake.utils import update_config
 
 from spinprint.inputs.errors import InputError
+from spinprint.inputs.notices import show_notices
 from spinprint.inputs.yaml import read_yaml
 from spinprint.pipeline.console import RUNNER, Console
 from spinprint.pipeline.jobs import Job
@@ -61,6 +62,7 @@ class Rules:
         self._build: Build | None = None
         self._pending: set[str] = set()
         self._started = False
+        self._filler_s = 0.0
         try:
             settings = _settings(workflow, default_config)
             self.paths = Paths(Path(str(settings.get("output", DEFAULT_OUTPUT))))
@@ -74,7 +76,6 @@ class Rules:
         self.environment = str(Path(workflow.basedir, "envs", f"{backend}.yaml"))
 
     def _plan(self, settings: dict[str, Any]) -> None:
-        from spinprint.cli import show_notices
         from spinprint.pipeline import folder
         from spinprint.pipeline.build import Build
         from spinprint.pipeline.config import Config
@@ -93,6 +94,10 @@ class Rules:
         self._build = build = Build(config, self.paths, backend)
         pending = folder.pending_jobs(build)
         self._pending = {job.name for job in pending}
+        if not on_cluster:
+            # Jobs this short fill the cores by their number; threads would idle at start-up.
+            cores = workflow.resource_settings.cores or 1
+            self._filler_s = sum(job.seconds for job in pending) / cores / 6
         if self._lock:
             folder.forget_damaged(build, pending)
             if not output.dryrun:
@@ -192,7 +197,8 @@ class Rules:
         return self._job(wildcards).group
 
     def threads(self, wildcards: Any) -> int:
-        return self._job(wildcards).threads
+        job = self._job(wildcards)
+        return 1 if job.seconds < self._filler_s else job.threads
 
     def memory_mb(self, wildcards: Any, attempt: int) -> int:
         return self._job(wildcards).memory_mb * 2 ** (attempt - 1)

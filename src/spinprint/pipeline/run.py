@@ -54,6 +54,7 @@ def main(output: str, name: str, threads: str) -> int:
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+    os.environ["PYDANTIC_DISABLE_PLUGINS"] = "1"  # or it reads every installed package's metadata
     logging.raiseExceptions = False  # a full disk stops the log too
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())
