@@ -38,7 +38,7 @@ def run_command(line):
     elif "slurm" in words:  # tests/cluster submits for real
         shutil.copy(ROOT / "config" / "starter.yaml", "my.yaml")
         command(*SPINPRINT, *words, "--dry-run")
-    elif "validate" in words:  # tests/validation runs the studies
+    elif words[0] == "validate":  # tests/validation runs the studies
         command(*SPINPRINT, *words, "--help")
     else:
         dry = ["--dry-run"] if "validate" in line else []
