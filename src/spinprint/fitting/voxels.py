@@ -1,6 +1,5 @@
 """Fitting an array of voxels."""
 
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from spinprint.fitting.model import Model, build_model
 from spinprint.fitting.search import Columns, Search
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
+from spinprint.walk.cpu import available_threads
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -103,8 +103,7 @@ def _check_peaks(peaks: Floats, count: int) -> Floats:
 
 def _count_threads(threads: int | None) -> int:
     if threads is None:
-        own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        return len(own) if own else os.cpu_count() or 1
+        return available_threads()
     if not isinstance(threads, Integral) or threads < 1:
         raise InputError(f"threads: should be a whole number from 1, not {threads!r}")
     return int(threads)

@@ -3,7 +3,7 @@
 from spinprint.substrates.cells.images import check_mask, read_mask
 from spinprint.substrates.cells.mesh import read_surface
 from spinprint.substrates.cells.smoothing import smooth_surface
-from spinprint.substrates.cells.stack import check_stack, segment_stack
+from spinprint.substrates.cells.stack import segment_stack
 from spinprint.substrates.cells.surface import MAX_FACES, Surface
 from spinprint.substrates.cells.swc import Tracing, read_swc, swc_surface
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels
@@ -15,7 +15,6 @@ __all__ = [
     "Tracing",
     "Voxels",
     "check_mask",
-    "check_stack",
     "read_mask",
     "read_surface",
     "read_swc",

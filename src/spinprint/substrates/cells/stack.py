@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
-from spinprint.substrates.cells.images import check_mask, open_image
+from spinprint.substrates.cells.images import open_image
 from spinprint.substrates.cells.outline import draw_outline
 from spinprint.substrates.cells.surface import components
 from spinprint.substrates.cells.thresholds import choose_thresholds
@@ -17,11 +17,6 @@ from spinprint.substrates.cells.voxels import Voxels, pack_bits
 log = logging.getLogger("spinprint")
 
 SLAB_VOXELS = 16_000_000
-
-
-def check_stack(path: Path | str, voxel_um: Sequence[float] | None = None) -> int:
-    """Check a stack's header and voxel size, and return its number of voxels."""
-    return check_mask(path, voxel_um)
 
 
 def segment_stack(
