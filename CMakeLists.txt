@@ -22,7 +22,7 @@ if(NOT Python_FOUND)
 endif()
 find_package(nanobind CONFIG REQUIRED)
 
-add_subdirectory(src/spinprint/walk)
+add_subdirectory(src/spinprint/solvers/walk)
 add_subdirectory(src/spinprint/substrates/packing)
 add_subdirectory(src/spinprint/fitting)
 

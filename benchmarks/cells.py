@@ -13,8 +13,8 @@ from branched_cell import branched_cell, branched_mask
 from timing import timed
 
 import spinprint
+from spinprint.solvers.walk.cpu import Cpu
 from spinprint.substrates.cells import Surface, Voxels
-from spinprint.walk.cpu import Cpu
 
 # Nguyen et al.: D = 0.5 µm²/ms, narrow pulses 50 ms apart, and 0.001 to 0.01 ms a step.
 CELL = {"file": "given", "diffusivity_um2_ms": 0.5}

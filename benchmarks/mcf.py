@@ -5,8 +5,8 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spinprint import mcf
 from spinprint.protocols import Protocol, read_protocol
+from spinprint.solvers import mcf
 
 
 def shells(b_s_mm2: list[float], directions: int, **timing: float | str) -> Protocol:

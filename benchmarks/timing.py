@@ -9,8 +9,8 @@ from spinprint.hybrid import Simulation
 from spinprint.pipeline.plan import Needs, Plan
 from spinprint.pipeline.tasks import Walked
 from spinprint.protocols import read_protocol
+from spinprint.solvers.walk.cpu import Cpu
 from spinprint.substrates.kinds import substrate_of
-from spinprint.walk.cpu import Cpu
 
 WATER = {"diffusivity_um2_ms": 2.0}
 HEXAGONAL = {"kind": "hexagonal", "radius_um": 3.0, "fraction": 0.7} | WATER
@@ -42,10 +42,10 @@ def timed(substrate, protocol, steps, walkers, device=None, built=None, repeats=
     start = perf_counter()
     entry = substrate_of(substrate)
     built = entry.build(0) if built is None else built
-    method = "hybrid" if len(entry.sides) == 2 else "monte_carlo"
+    method = "hybrid" if len(entry.compartments) == 2 else "monte_carlo"
     needs = Needs([entry], Simulation(method=method, walkers=walkers, time_steps=steps), 0)
     task = [t for t in Plan(needs, read_protocol(protocol)).tasks if isinstance(t, Walked)][-1]
-    (walk,) = task.walks(built, entry.facts(built), device or Cpu(1))
+    (walk,) = task.walks(built, entry.morphometry(built), device or Cpu(1))
     walk.pilot()
     setup_s, seconds = perf_counter() - start, []
     for _ in range(repeats):

@@ -5,7 +5,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-from spinprint.walk import gpu
+from spinprint.solvers.walk import gpu
 
 KERNELS = re.findall(r"X\((\w+)\)", (gpu.KERNEL_FOLDER / "geometries.h").read_text())
 

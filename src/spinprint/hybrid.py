@@ -10,9 +10,9 @@ from pydantic import Field
 
 from spinprint.inputs.models import Strict
 from spinprint.protocols import Protocol
-from spinprint.substrates.base import BOTH, Facts, Parameters, Substrate, share
-from spinprint.walk.accuracy import MOST_STEPS, MOST_WALKERS, Target
-from spinprint.walk.readout import Medium, Reading
+from spinprint.solvers.walk.accuracy import MOST_STEPS, MOST_WALKERS, Target
+from spinprint.solvers.walk.readout import Medium, Scaling
+from spinprint.substrates.base import BOTH, Morphometry, Parameters, Substrate, share
 
 # Walks outside sheathed axons are made precise enough for any g-ratio from this up, so that a grid
 # over g-ratios can grow without a new walk.
@@ -38,13 +38,13 @@ class Seeded(Simulation):
 
 def walked_sides(substrate: Substrate, method: str) -> tuple[bool, ...]:
     """The compartments that need walkers. Walls that leak leave none to be solved on its own."""
-    if method == "monte_carlo" or substrate.leaky or substrate.pore() is None:
-        return substrate.sides
-    return substrate.sides[1:]
+    if method == "monte_carlo" or substrate.permeable or substrate.pore() is None:
+        return substrate.compartments
+    return substrate.compartments[1:]
 
 
 def method_of(substrate: Substrate, method: str) -> str:
-    return "monte_carlo" if walked_sides(substrate, method) == substrate.sides else "hybrid"
+    return "monte_carlo" if walked_sides(substrate, method) == substrate.compartments else "hybrid"
 
 
 @dataclass(frozen=True)
@@ -67,17 +67,17 @@ class Need:
         return Target(error / weight**0.5, error / 2, walkers, settings.time_steps)
 
 
-def walk_of(substrate: Substrate, inside: bool, alone: bool) -> tuple[Need, Reading]:
+def walk_of(substrate: Substrate, inside: bool, alone: bool) -> tuple[Need, Scaling]:
     scale, relaxivity = substrate.length_unit(inside), substrate.relaxivity_um_ms or 0.0
     sheath = 1.0 if inside or substrate.g_ratio is None else min(substrate.g_ratio, THICKEST_SHEATH)
     if not substrate.permeability_um_ms:
-        reading = Reading(scale, substrate.diffusivity(inside), relaxivity)
-        return Need(Medium(inside), alone, sheath), reading
+        scaling = Scaling(scale, substrate.diffusivity(inside), relaxivity)
+        return Need(Medium(inside), alone, sheath), scaling
     outer = substrate.diffusivity(False)
     speed = (substrate.diffusivity(True) / outer) ** 0.5
     medium = Medium(inside, substrate.permeability_um_ms * scale / outer, speed)
     rates = map(substrate.relaxation_rate, BOTH)
-    return Need(medium, alone, sheath), Reading(scale, outer, relaxivity, *rates)
+    return Need(medium, alone, sheath), Scaling(scale, outer, relaxivity, *rates)
 
 
 def stream_of(seed: int, outline: Parameters, inside: bool) -> tuple[int, int]:
@@ -88,8 +88,8 @@ def stream_of(seed: int, outline: Parameters, inside: bool) -> tuple[int, int]:
     return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
 
 
-def intra_fraction(substrate: Substrate, facts: Facts) -> float:
-    return share(substrate.inner_fraction(facts), substrate.sheath, True)
+def intra_fraction(substrate: Substrate, morphometry: Morphometry) -> float:
+    return share(substrate.inner_fraction(morphometry), substrate.sheath, True)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def combine(
 ) -> Signals:
     """`parts` is entry × compartment, of `result_type`, with NaN signals where there is none."""
     # Walkers that change sides have met both T2s on their way.
-    rates = [[0.0 if s.leaky else s.relaxation_rate(side) for side in BOTH] for s in substrates]
+    rates = [[0.0 if s.permeable else s.relaxation_rate(side) for side in BOTH] for s in substrates]
     decay = np.exp(-np.multiply.outer(np.array(rates), protocol.transverse_ms))
     return Signals(
         np.stack([fractions, 1 - fractions], axis=1)[..., None],

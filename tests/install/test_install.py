@@ -47,12 +47,14 @@ def test_the_archives_hold_what_is_needed_and_no_more(dist):
     with zipfile.ZipFile(dist["wheel"]) as wheel, tarfile.open(dist["sdist"]) as sdist:
         names, sources = [n for n in wheel.namelist() if n[-1] != "/"], sdist.getnames()
     compiled = sorted(name.partition(".")[0] for name in names if name.endswith(".so"))
-    folders = ["fitting/_search", "substrates/packing/_packing", "walk/_core"]
+    folders = ["fitting/_search", "substrates/packing/_packing", "solvers/walk/_core"]
     assert compiled == [f"spinprint/{name}" for name in folders]
     assert not [
         name for name in names if name.endswith((".cpp", ".hpp", ".pyc", ".o", "Lists.txt"))
     ]
-    kernel = {str(p.relative_to(ROOT / "src")) for p in ROOT.glob("src/spinprint/walk/kernel/*")}
+    kernel = {
+        str(p.relative_to(ROOT / "src")) for p in ROOT.glob("src/spinprint/solvers/walk/kernel/*")
+    }
     assert kernel <= set(names)
     assert "spinprint/shipped/workflow/profiles/slurm/config.yaml" in names
     junk = (".so", ".pyc", "pyvenv.cfg", ".parquet")

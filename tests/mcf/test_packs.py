@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import j1
 
-from spinprint import mcf
-from spinprint.mcf.quadrature import average
 from spinprint.protocols import read_protocol
+from spinprint.solvers import mcf
+from spinprint.solvers.mcf.quadrature import average
 
 SHELLS = {"shells_s_mm2": [0, 1000, 10000], "directions": 3, "big_delta_ms": 22}
 RNG = np.random.default_rng(0)

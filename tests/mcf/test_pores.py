@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, special
 from scipy.spatial.transform import Rotation
 
-from spinprint import mcf
 from spinprint.inputs.errors import InputError
-from spinprint.mcf import truncation
 from spinprint.protocols.protocol import T_M, Profile, Protocol
+from spinprint.solvers import mcf
+from spinprint.solvers.mcf import truncation
 
 X = np.array([1.0, 0, 0])
 with (Path(__file__).parents[1] / "data" / "pores.csv").open() as table:

@@ -22,7 +22,7 @@ def store(folder, substrates, protocols, inputs=None, **simulation):
     for at, (name, substrate) in enumerate(entries):
         geometries.append(f"substrates/{at}" if substrate.source_keys else None)
         built = substrate.build(0, folder / f"substrates/{at}")
-        described.append((name, substrate, substrate.facts(built)))
+        described.append((name, substrate, substrate.morphometry(built)))
     index = build_index(described, "hybrid")
     if any(geometries):
         index["geometry"] = geometries

@@ -37,8 +37,8 @@ def test_hybrid_matches_full_monte_carlo(kind):
 
 
 def test_a_right_angle_crossing_is_symmetric_in_its_bundles(monkeypatch):
+    from spinprint.solvers.walk import domains
     from spinprint.substrates.regions import Layers
-    from spinprint.walk import domains
 
     def without_images(region):  # the images would make it so by construction
         domain = domains.regular.layers(region)

@@ -80,7 +80,7 @@ def test_windows_save_paths_and_change_no_signal(monkeypatch):
     spec = {"kind": "square", "fraction": 0.5, "radius_um": [3, 6]} | WATER
     protocol = pgse([500, 1000, 4000], small=[0, 4, 10], big=[5, 30, 20])
     windows = spinprint.simulate(spec, protocol, standard_error=0.001)
-    monkeypatch.setattr("spinprint.walk.readout.WINDOWS", 1)
+    monkeypatch.setattr("spinprint.solvers.walk.readout.WINDOWS", 1)
     plain = spinprint.simulate(spec, protocol, standard_error=0.001, seed=1)
     assert (4 * windows["paths"] < plain["paths"]).all()
     assert_within(windows, plain["signal"], 0, plain["standard_error"])

@@ -16,9 +16,9 @@ from spinprint.substrates.kinds import substrate_of
 B0 = pgse([0], small=5, big=15)
 
 
-def facts(spec):
+def morphometry(spec):
     substrate = substrate_of(spec)
-    found = substrate.facts(substrate.build(0))
+    found = substrate.morphometry(substrate.build(0))
     return substrate.inner_fraction(found), found["surface_to_volume_per_um"]
 
 
@@ -31,7 +31,7 @@ def test_density_stays_uniform(name, inner, tmp_path):
     time_inside = (1 - result["signal"].item()) * 1000
     error = result["standard_error"].item() * 1000
     assert error < 0.004
-    assert time_inside == pytest.approx(facts(spec)[0], abs=4 * error + 5e-4)
+    assert time_inside == pytest.approx(morphometry(spec)[0], abs=4 * error + 5e-4)
     assert not result["lost_walkers"].any()
 
 
@@ -43,7 +43,7 @@ def test_slow_exchange_has_the_rate_kappa_s_over_v(name, tmp_path):
     spec |= {"intra_diffusivity_um2_ms": 3.0}
     if name in ("gamma", "spheres"):
         spec |= {"shape": 1e6, "scale_um": 3e-6}  # one residence time
-    fraction, ratio = facts(spec)
+    fraction, ratio = morphometry(spec)
     out, back = kappa * ratio, kappa * ratio * fraction / (1 - fraction)
     expected = expm(time * np.array([[-out, out], [back, -back - 1 / t2]])).sum(axis=1)
     result = spinprint.simulate(spec, B0 | {"echo_time_ms": time}, walkers=30_000, time_steps=400)
@@ -58,7 +58,7 @@ def test_slow_exchange_has_the_rate_kappa_s_over_v(name, tmp_path):
 @pytest.mark.parametrize("name", geometries.NAMES[1:])
 def test_slow_surface_decay_has_the_rate_rho_s_over_v(name, tmp_path):
     spec = geometries.substrate(name, tmp_path) | {"relaxivity_um_ms": 2e-4}
-    fraction, ratio = facts(spec)
+    fraction, ratio = morphometry(spec)
     result = spinprint.simulate(spec, B0, method="monte_carlo", walkers=20_000, time_steps=200)
     sides = 2 if name in geometries.TWO_SIDED else 1
     expected = 2e-4 * 20 * ratio * fraction * sides

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from spinprint import mcf
 from spinprint.cli import main
+from spinprint.solvers import mcf
+from spinprint.solvers.walk import accuracy, readout
 from spinprint.validation import STUDIES, cells, density, hybrid, steps, voxel_size
 from spinprint.validation.study import Check, Options
-from spinprint.walk import accuracy, readout
 
 OPTIONS = Options(threads=1, backend="cpu")
 SMALL = {

@@ -10,7 +10,7 @@ from nvrtc import KERNELS, compile_for_device
 from physics import assert_within, pgse, reference, reference_protocol, reference_substrate
 
 import spinprint
-from spinprint.walk import devices, gpu
+from spinprint.solvers.walk import devices, gpu
 
 
 @pytest.fixture(params=["host", pytest.param("device", marks=pytest.mark.gpu)])

@@ -7,12 +7,12 @@ from physics import pgse
 
 import spinprint
 from spinprint.protocols import read_protocol
+from spinprint.solvers.walk.accuracy import Target, Walk
+from spinprint.solvers.walk.cpu import Cpu, instruction_sets
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.progress import Progress
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.substrates.regions import Lattice
-from spinprint.walk.accuracy import Target, Walk
-from spinprint.walk.cpu import Cpu, instruction_sets
-from spinprint.walk.domains import domain_of
-from spinprint.walk.progress import Progress
-from spinprint.walk.readout import Medium, Reading, Readout
 
 
 @pytest.mark.parametrize("name", geometries.NAMES)
@@ -56,8 +56,8 @@ def test_threads_change_no_bit_and_seeds_do(name, tmp_path):
 
 @pytest.mark.parametrize("parts", [2, 7, 100])
 def test_a_split_walk_has_the_same_bits(parts):
-    readings = [Reading(4, 2), Reading(6, 2)]
-    readout = Readout(domain_of(Lattice(6, 2.6)), Medium(), readings, read_protocol(pgse([3000])))
+    scalings = [Scaling(4, 2), Scaling(6, 2)]
+    readout = Readout(domain_of(Lattice(6, 2.6)), Medium(), scalings, read_protocol(pgse([3000])))
     walk = Walk(readout, 4, Target(0.003, 0.003), (1, 2), Cpu(), Progress(""))
     pilot = walk.pilot()
     split = walk.finish(pilot, [walk.part(pilot, k, parts) for k in reversed(range(parts))])

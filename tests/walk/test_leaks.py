@@ -8,15 +8,15 @@ from physics import pgse
 
 import spinprint
 from spinprint.protocols import read_protocol
+from spinprint.solvers.walk.cpu import Cpu
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.domains.pack import packed
+from spinprint.solvers.walk.launch import Launcher
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
+from spinprint.solvers.walk.schedule import Clock
 from spinprint.substrates.cells import Surface, Voxels
 from spinprint.substrates.packing import random_pack
 from spinprint.substrates.regions import Masked, Meshed, Packed
-from spinprint.walk.cpu import Cpu
-from spinprint.walk.domains import domain_of
-from spinprint.walk.domains.pack import packed
-from spinprint.walk.launch import Launcher
-from spinprint.walk.readout import Medium, Reading, Readout
-from spinprint.walk.schedule import Clock
 
 NARROW = pgse([1000], small=0, big=20)
 
@@ -80,7 +80,7 @@ def test_touching_cylinders_close_their_pores(gap, tmp_path):
 
 
 def ends(domain, starts, inside, medium=None, steps=300):
-    readout = Readout(domain, medium or Medium(inside), [Reading(1, 2)], read_protocol(NARROW))
+    readout = Readout(domain, medium or Medium(inside), [Scaling(1, 2)], read_protocol(NARROW))
     launcher = Launcher(readout, Clock.even(readout.ends[0], steps), (1, 2), Cpu())
     rows, lost = launcher.walk(0, len(starts), starts)
     return starts - rows[: starts.shape[1], : len(starts)].T, lost

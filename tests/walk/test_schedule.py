@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spinprint.protocols import Profile
-from spinprint.walk.schedule import Clock, Schedule, Taps, profile_taps
+from spinprint.solvers.walk.schedule import Clock, Schedule, Taps, profile_taps
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from spinprint.hybrid import intra_fraction, method_of
-from spinprint.substrates.base import COLUMNS, Facts, Substrate
+from spinprint.substrates.base import COLUMNS, Morphometry, Substrate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 def symmetry_of(substrate: Substrate) -> str:
     """Walls that leak between two diffusivities tie motion along an axis to motion across it."""
-    tied = substrate.leaky and substrate.diffusivity(True) != substrate.diffusivity(False)
+    tied = substrate.permeable and substrate.diffusivity(True) != substrate.diffusivity(False)
     return "none" if tied and substrate.symmetry == "axial" else substrate.symmetry
 
 
@@ -29,16 +29,18 @@ def _parameters(substrate: Substrate) -> dict[str, Any]:
     return columns
 
 
-def build_index(entries: Iterable[tuple[str, Substrate, Facts]], method: str) -> "pd.DataFrame":
+def build_index(
+    entries: Iterable[tuple[str, Substrate, Morphometry]], method: str
+) -> "pd.DataFrame":
     import pandas as pd
 
     given, derived = [], []
-    for name, substrate, facts in entries:
+    for name, substrate, morphometry in entries:
         given.append({"substrate": name} | _parameters(substrate))
         derived.append(
             [
-                intra_fraction(substrate, facts),
-                *(facts.get(column, float("nan")) for column in COLUMNS),
+                intra_fraction(substrate, morphometry),
+                *(morphometry.get(column, float("nan")) for column in COLUMNS),
                 method_of(substrate, method),
                 symmetry_of(substrate),
             ]

@@ -15,7 +15,7 @@ from spinprint.fitting.model import Model, build_model
 from spinprint.fitting.search import Columns, Search
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
-from spinprint.walk.cpu import available_threads
+from spinprint.solvers.walk.cpu import available_threads
 
 if TYPE_CHECKING:
     from xarray import Dataset

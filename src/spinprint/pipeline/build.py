@@ -15,20 +15,20 @@ from spinprint.inputs.models import nearest
 from spinprint.pipeline import cost
 from spinprint.pipeline.config import Config, expand, grids_of
 from spinprint.pipeline.digests import Digests
-from spinprint.pipeline.finished import built_facts
+from spinprint.pipeline.finished import built_morphometry
 from spinprint.pipeline.jobs import NUMERICS, Job, Name
 from spinprint.pipeline.paths import Paths, digest
 from spinprint.pipeline.plan import Needs, Plan, frozen
 from spinprint.pipeline.tasks import Exact, Walked, describe
 from spinprint.protocols import Protocol, protocol_files, read_protocol
 from spinprint.protocols.protocol import S_MM2
-from spinprint.substrates.base import Facts, Parameters, Substrate
-from spinprint.walk.accuracy import result_type
+from spinprint.solvers.walk.accuracy import result_type
+from spinprint.substrates.base import Morphometry, Parameters, Substrate
 
 MOST_SIGNALS = 10**10
 
 
-Estimate = Callable[[Facts], cost.Cost]
+Estimate = Callable[[Morphometry], cost.Cost]
 
 
 def _name(identity: Any) -> str:
@@ -48,7 +48,7 @@ class Build:
         fits = self._checked_fits()
         substrates = [substrate for _, substrate in expand(self._grids)]
         self._geometries: dict[Any, Name] = {}
-        self._facts: dict[Name, Facts | None] = {}
+        self._morphometry: dict[Name, Morphometry | None] = {}
         self._guessed: dict[str, Estimate] = {}
         for substrate in substrates:
             self._geometry(substrate)
@@ -64,14 +64,16 @@ class Build:
             self._add("report", _name(dictionary), "", {}, [dictionary], self._reading()),
             *(self._fit(subject, work, dictionary) for subject, work in fits.items()),
         ]
-        self.targets = [*self._facts, *self.products]
+        self.targets = [*self._morphometry, *self.products]
 
     def job(self, name: str) -> Job:
         """Once a job's geometry is built, that gives its time and memory in place of a guess."""
         job = self.jobs[name]
-        if name in self._guessed and (facts := built_facts(self.paths.result(*job.after[0]))):
+        if name in self._guessed and (
+            morphometry := built_morphometry(self.paths.result(*job.after[0]))
+        ):
             with suppress(InputError):  # the job itself will say so
-                size = self._guessed.pop(name)(facts)
+                size = self._guessed.pop(name)(morphometry)
                 self.jobs[name] = job = replace(job, seconds=size.seconds, memory_mb=size.memory_mb)
         return job
 
@@ -120,19 +122,19 @@ class Build:
         source = substrate.source()
         if source is None:
             return []
-        outline = frozen(substrate.outline())
+        outline = frozen(substrate.unit_geometry())
         if outline not in self._geometries:
             identity = self._by_content(source)
             seeded = identity | ({} if "file" in source else {"seed": self.config.seed})
             work = {"substrate": substrate.parameters(), "seed": self.config.seed}
             work["sha256"] = identity.get("file")
-            size = cost.geometry_cost(substrate.likely_facts(), source.get("file"))
+            size = cost.geometry_cost(substrate.estimated_morphometry(), source.get("file"))
             name = f"{substrate.kind}-{_name(seeded)}"
             job = self._add("geometry", name, describe(source), work, [], size)
             self._geometries[outline] = job
-            self._facts[job] = facts = built_facts(self.paths.result(*job))
-            if facts:
-                substrate.inner_fraction(facts)
+            self._morphometry[job] = morphometry = built_morphometry(self.paths.result(*job))
+            if morphometry:
+                substrate.inner_fraction(morphometry)
             else:
                 substrate.check()
         return [self._geometries[outline]]
@@ -141,35 +143,37 @@ class Build:
         substrate, protocol = task.substrate, task.protocol
         self.used_protocols[protocol.digest] = protocol
         after = self._geometry(substrate)
-        facts = (after and self._facts[after[0]]) or substrate.likely_facts()
+        morphometry = (after and self._morphometry[after[0]]) or substrate.estimated_morphometry()
         if isinstance(task, Walked):
-            return self._walk(task, after, facts)
+            return self._walk(task, after, morphometry)
         work = {"pores": task.pores, "protocol": protocol.digest}
         name = _name([list(map(self._by_content, task.pores)), protocol.digest, after])
         label = f"{len(task.pores)} × {substrate.kind}"
-        return self._add("mcf", name, label, work, after, cost.exact_cost(task, facts))
+        return self._add("mcf", name, label, work, after, cost.exact_cost(task, morphometry))
 
-    def _walk(self, task: Walked, geometry: list[Name], facts: Facts) -> Name:
-        cost.refuse_endless(task, facts)
+    def _walk(self, task: Walked, geometry: list[Name], morphometry: Morphometry) -> Name:
+        cost.refuse_endless(task, morphometry)
         settings = task.settings.model_dump(exclude={"method"}) | {"backend": self.backend}
         work = {
             "need": asdict(task.need),
-            "readings": [list(vars(reading).values()) for reading in task.readings],
+            "readings": [list(vars(scaling).values()) for scaling in task.scalings],
             "protocol": task.protocol.digest,
             "measured": task.measured,
             "settings": settings,
             "seed": task.seed,
         }
-        name = _name([work, self._by_content(task.substrate.outline()), geometry])
+        name = _name([work, self._by_content(task.substrate.unit_geometry()), geometry])
         work |= {"substrate": task.substrate.parameters(), "geometry": geometry}
-        whole = cost.walk_cost(task, facts)
-        guessed = bool(geometry) and not self._facts[geometry[0]]
+        whole = cost.walk_cost(task, morphometry)
+        guessed = bool(geometry) and not self._morphometry[geometry[0]]
         # Of a geometry in a file, nothing is known before it is built.
-        known = not (guessed and "file" in task.substrate.outline())
+        known = not (guessed and "file" in task.substrate.unit_geometry())
 
         def add(stage: str, job: str, share: float, after: list[Name], part: int = -1) -> Name:
             if guessed:
-                self._guessed[job] = lambda facts: cost.walk_cost(task, facts).share(share)
+                self._guessed[job] = lambda morphometry: cost.walk_cost(task, morphometry).share(
+                    share
+                )
             label = task.label + (f", part {part + 1} of {parts}" if part >= 0 else "")
             size, after = whole.share(share), [*geometry, *after]
             return self._add(stage, job, label, work | {"part": part}, after, size, known)
@@ -178,7 +182,7 @@ class Build:
         if parts == 1:
             return add("walk", name, 1, [])
         # A pilot that must also choose the step repeats the walk at coarser ones.
-        share = 0.5 if "volume_um3" in facts and geometry else 1 / 32
+        share = 0.5 if "volume_um3" in morphometry and geometry else 1 / 32
         pilot = add("walk_pilot", f"{name}-pilot", share, [])
         work |= {"pilot": pilot, "parts": parts}
         jobs = [

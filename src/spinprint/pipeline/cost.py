@@ -8,9 +8,9 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.pipeline.tasks import Exact, Walked
-from spinprint.substrates.base import Facts
-from spinprint.walk.accuracy import wall_step
-from spinprint.walk.steps import gradient_steps, likely_walls
+from spinprint.solvers.walk.accuracy import wall_step
+from spinprint.solvers.walk.steps import gradient_steps, likely_walls
+from spinprint.substrates.base import Morphometry
 
 # On one core with AVX2, in two dimensions; three take twice as long. A cell's rate allows for its
 # pilot, and a mask's for its much finer steps.
@@ -40,8 +40,11 @@ class Cost:
         return replace(self, seconds=START_S + self.seconds * fraction)
 
 
-def geometry_cost(facts: Facts, file: str | None) -> Cost:
-    elements, file_mb = facts.get("elements", 0), Path(file).stat().st_size / 1e6 if file else 0
+def geometry_cost(morphometry: Morphometry, file: str | None) -> Cost:
+    elements, file_mb = (
+        morphometry.get("elements", 0),
+        Path(file).stat().st_size / 1e6 if file else 0,
+    )
     memory = BASE_MB + 4e-3 * elements + min(10 * file_mb, 16000)
     return Cost(START_S + 2e-5 * elements + 0.1 * file_mb, ceil(memory))
 
@@ -56,46 +59,48 @@ def fit_cost(entries: int, measurements: int, dwi: str) -> Cost:
     return Cost(3 + voxels * 2e-3 * (entries / 800) ** 2, ceil(5 * BASE_MB + 2e-2 * entries))
 
 
-def exact_cost(task: Exact, facts: Facts) -> Cost:
+def exact_cost(task: Exact, morphometry: Morphometry) -> Cost:
     protocol = task.protocol
     pieces = sum(len(profile.q) for profile in protocol.profiles)
     turning = len(protocol) if protocol.profile.shape[1] > 1 else 1
-    solves = len(task.pores) * (30 if "elements" in facts else 1)
+    solves = len(task.pores) * (30 if "elements" in morphometry else 1)
     return Cost(START_S + solves * (4e-3 + 1e-4 * pieces * turning**0.5), 2 * BASE_MB)
 
 
-def walk_cost(task: Walked, facts: Facts) -> Cost:
-    protocol, medium, target = task.protocol, task.need.medium, task.target(facts)
+def walk_cost(task: Walked, morphometry: Morphometry) -> Cost:
+    protocol, medium, target = task.protocol, task.need.medium, task.target(morphometry)
     substrate, groups = task.substrate, task.groups()
     dimensions = 2 if substrate.symmetry == "axial" else 3
     steps = float(target.time_steps or 0) * len(groups)
     if not steps:
-        ratio = facts.get("surface_to_volume_per_um", 0) * substrate.length_unit(medium.inside)
-        walls = likely_walls(
-            ratio, facts.get("fraction", 0) * (substrate.leaky or not medium.inside)
+        ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(
+            medium.inside
         )
-        step = wall_step(walls, medium, task.readings, protocol, target.bias)
-        time = max(reading.pace for reading in task.readings) * protocol.end_ms.max()
-        paces = np.log2(task.readings[0].pace / task.readings[-1].pace) + 1
+        walls = likely_walls(
+            ratio, morphometry.get("fraction", 0) * (substrate.permeable or not medium.inside)
+        )
+        step = wall_step(walls, medium, task.scalings, protocol, target.bias)
+        time = max(scaling.pace for scaling in task.scalings) * protocol.end_ms.max()
+        paces = np.log2(task.scalings[0].pace / task.scalings[-1].pace) + 1
         steps = 2 * dimensions * time / step**2 + paces / 2 * gradient_steps(
             protocol.profiles[0], target.bias
         )
-    kind = next((key for key in STEPS_S if key in facts), "regular")
+    kind = next((key for key in STEPS_S if key in morphometry), "regular")
     images = 3 if kind == "regular" and dimensions == 2 else 1
-    signals = len(task.readings) * len(protocol)
+    signals = len(task.scalings) * len(protocol)
     walking = steps / STEPS_S[kind] * (dimensions - 1)
-    if substrate.leaky or task.readings[0].lossy:
+    if substrate.permeable or task.scalings[0].lossy:
         walking *= 2
     elif target.repeats(images):
         walking /= WINDOWS_GAIN[images]
     each = walking + signals * images / COSINES_S
-    index_mb = 1.5e-3 * facts.get("elements", 0) + 1.3e-6 * facts.get("voxels", 0)
+    index_mb = 1.5e-3 * morphometry.get("elements", 0) + 1.3e-6 * morphometry.get("voxels", 0)
     memory = BASE_MB + 3e-4 * signals + index_mb + (600 if kind != "regular" else 0)
     return Cost(START_S + 5e-3 * len(groups) + each * target.likely_walkers(images), ceil(memory))
 
 
-def refuse_endless(task: Walked, facts: Facts) -> None:
-    years = walk_cost(task, facts).seconds / 3.15e7
+def refuse_endless(task: Walked, morphometry: Morphometry) -> None:
+    years = walk_cost(task, morphometry).seconds / 3.15e7
     if years > MOST_CORE_YEARS:
         raise InputError(
             f"{task.label}: this walk would take about {years:,.0f} core-years, and the limit is "

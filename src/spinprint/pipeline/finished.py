@@ -16,11 +16,15 @@ def stored_sizes(folder: Path) -> dict[str, int]:
     return {path.name: path.stat().st_size for path in folder.glob("*.npz")}
 
 
-def built_facts(result: Path) -> dict[str, Any] | None:
+def built_morphometry(result: Path) -> dict[str, Any] | None:
     """What a geometry job found, if its files are whole."""
     try:
-        facts = json.loads(result.read_bytes())
-        return facts if facts["files"].items() <= stored_sizes(result.parent).items() else None
+        morphometry = json.loads(result.read_bytes())
+        return (
+            morphometry
+            if morphometry["files"].items() <= stored_sizes(result.parent).items()
+            else None
+        )
     except _UNREADABLE:
         return None
 
@@ -39,7 +43,7 @@ def is_finished(job: Job, paths: Paths) -> bool:
     result = paths.result(*job.key)
     try:
         if job.stage == "geometry":
-            return built_facts(result) is not None
+            return built_morphometry(result) is not None
         if job.stage in PRODUCTS:
             return "seconds" in json.loads(result.read_bytes()) and _product_stands(job, paths)
         return seal_holds(result)

@@ -6,7 +6,7 @@ from spinprint.pipeline.build import Build
 from spinprint.pipeline.finished import is_finished
 from spinprint.pipeline.jobs import Job
 from spinprint.pipeline.paths import RESULTS, write_json, writing
-from spinprint.walk.progress import duration
+from spinprint.solvers.walk.progress import duration
 
 
 def pending_jobs(build: Build) -> list[Job]:

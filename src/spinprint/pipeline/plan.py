@@ -13,9 +13,9 @@ from spinprint.dictionary.turning import Turning
 from spinprint.hybrid import Need, Signals, Simulation, combine, walk_of, walked_sides
 from spinprint.pipeline.tasks import Exact, Walked
 from spinprint.protocols import Protocol
+from spinprint.solvers.walk.accuracy import result_type
+from spinprint.solvers.walk.readout import Scaling
 from spinprint.substrates.base import Parameters, Substrate
-from spinprint.walk.accuracy import result_type
-from spinprint.walk.readout import Reading
 
 # What one task may hold: pores or readings; those times measurements; those times profiles.
 MOST_MEMBERS = 1024
@@ -56,7 +56,7 @@ class Needs:
                 walked_sides(substrate, settings.method),
                 symmetry_of(substrate) != "none",
             )
-            for inside in substrate.sides:
+            for inside in substrate.compartments:
                 users = self._users(substrate, inside, walked, turned)
                 users.append(2 * entry + (not inside))
 
@@ -64,8 +64,8 @@ class Needs:
         self, substrate: Substrate, inside: bool, walked: tuple[bool, ...], turned: bool
     ) -> list[int]:
         if inside in walked:
-            need, reading = walk_of(substrate, inside, alone=len(walked) == 1)
-            return self.families[_Shape(frozen(substrate.outline()), need, turned)][reading]
+            need, scaling = walk_of(substrate, inside, alone=len(walked) == 1)
+            return self.families[_Shape(frozen(substrate.unit_geometry()), need, turned)][scaling]
         pore = substrate.pore() or {}
         band = frexp(pore.get("radius_um", 0))[1] // 4  # 0.5 to 8 µm is one
         family = _Pores(pore["kind"], frozen(substrate.source()), band, turned)
@@ -120,8 +120,8 @@ class Plan:
         return combine(self.needs.substrates[entries], fractions[entries], parts, self.extended)
 
 
-def _longest_first(reading: Reading) -> tuple[float, bool, Reading]:
-    return -reading.pace, reading.lossy, reading
+def _longest_first(scaling: Scaling) -> tuple[float, bool, Scaling]:
+    return -scaling.pace, scaling.lossy, scaling
 
 
 def _batches(members: list[Any], size: int) -> list[list[Any]]:

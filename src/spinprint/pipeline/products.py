@@ -22,7 +22,7 @@ from spinprint.pipeline.jobs import Job, Name
 from spinprint.pipeline.paths import Paths, hold, write_json, writing
 from spinprint.pipeline.plan import Needs, Plan
 from spinprint.protocols import Protocol
-from spinprint.substrates.base import Facts, Substrate
+from spinprint.substrates.base import Morphometry, Substrate
 
 log = logging.getLogger("spinprint")
 # Signals held in memory at a time.
@@ -49,7 +49,11 @@ def _geometry_jobs(job: Job) -> dict[str, Name]:
 
 
 def _geometry_of(substrate: Substrate, jobs: dict[str, Name]) -> Name | None:
-    return jobs[json.dumps(substrate.outline(), sort_keys=True)] if substrate.source_keys else None
+    return (
+        jobs[json.dumps(substrate.unit_geometry(), sort_keys=True)]
+        if substrate.source_keys
+        else None
+    )
 
 
 def _blocks(
@@ -84,11 +88,13 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
         for _, name in geometries.values()
     }
 
-    def facts(substrate: Substrate) -> Facts:
+    def morphometry(substrate: Substrate) -> Morphometry:
         geometry = _geometry_of(substrate, geometries)
-        return saved[geometry[1]] if geometry else substrate.facts(None)
+        return saved[geometry[1]] if geometry else substrate.morphometry(None)
 
-    index = build_index(((name, s, facts(s)) for name, s in entries), config.simulation.method)
+    index = build_index(
+        ((name, s, morphometry(s)) for name, s in entries), config.simulation.method
+    )
     if geometries:
         folders = (_geometry_of(substrate, geometries) for _, substrate in entries)
         index["geometry"] = [folder and f"substrates/{folder[1]}" for folder in folders]

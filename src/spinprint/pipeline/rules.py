@@ -118,7 +118,7 @@ class Rules:
 
     def _for_this_machine(self, backend: str) -> str:
         """As many walks run at a time as there are GPUs, each on its own."""
-        from spinprint.walk.devices import resolve_backend
+        from spinprint.solvers.walk.devices import resolve_backend
 
         if resolve_backend(backend) == "cpu":
             return "cpu"

@@ -14,9 +14,9 @@ from spinprint.pipeline.cost import refuse_endless
 from spinprint.pipeline.plan import Needs, Plan, frozen
 from spinprint.pipeline.tasks import Exact, Walked
 from spinprint.protocols import read_protocol
-from spinprint.substrates.base import Facts, Substrate
+from spinprint.solvers.walk.devices import open_device
+from spinprint.substrates.base import Morphometry, Substrate
 from spinprint.substrates.grid import Grid
-from spinprint.walk.devices import open_device
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,22 +48,22 @@ def simulate(
     device = open_device(settings.backend, settings.threads)
     log.info("backend: %s", device.name)
     plan = Plan(Needs(entries, settings, settings.seed), measurements)
-    geometries: dict[Any, tuple[Any, Facts]] = {}
+    geometries: dict[Any, tuple[Any, Morphometry]] = {}
 
-    def geometry(entry: Substrate) -> tuple[Any, Facts]:
+    def geometry(entry: Substrate) -> tuple[Any, Morphometry]:
         source = frozen(entry.source())
         if not source:
-            return None, entry.facts(None)
+            return None, entry.morphometry(None)
         if source not in geometries:
             built = entry.build(settings.seed)
-            geometries[source] = built, entry.facts(built)
+            geometries[source] = built, entry.morphometry(built)
         return geometries[source]
 
     @cache
     def result(index: int) -> np.ndarray:
         task = plan.tasks[index]
-        built, facts = geometry(task.substrate)
-        return task.run(built) if isinstance(task, Exact) else task.run(built, facts, device)
+        built, morphometry = geometry(task.substrate)
+        return task.run(built) if isinstance(task, Exact) else task.run(built, morphometry, device)
 
     fractions = np.array([intra_fraction(entry, geometry(entry)[1]) for entry in entries])
     for task in plan.tasks:

@@ -16,28 +16,28 @@ from spinprint.pipeline.jobs import Job, Name
 from spinprint.pipeline.paths import Paths, write_json, writing
 from spinprint.pipeline.tasks import Exact, Walked
 from spinprint.protocols import Protocol
-from spinprint.substrates.base import Facts, Substrate
+from spinprint.solvers.walk.accuracy import Pilot, Walk
+from spinprint.solvers.walk.devices import open_device
+from spinprint.solvers.walk.launch import Tally
+from spinprint.solvers.walk.readout import Medium, Scaling
+from spinprint.substrates.base import Morphometry, Substrate
 from spinprint.substrates.kinds import substrate_of
-from spinprint.walk.accuracy import Pilot, Walk
-from spinprint.walk.devices import open_device
-from spinprint.walk.launch import Tally
-from spinprint.walk.readout import Medium, Reading
 
 
 def geometry(job: Job, paths: Paths, threads: int) -> None:
     substrate, result = substrate_of(job.work["substrate"]), paths.result(*job.key)
     result.parent.mkdir(parents=True, exist_ok=True)
-    facts = substrate.facts(substrate.build(job.work["seed"], result.parent))
+    morphometry = substrate.morphometry(substrate.build(job.work["seed"], result.parent))
     file = job.work["substrate"].get("file")
     if file and sha256_of(file) != job.work["sha256"]:
         raise InputError(f"{file} has changed since the build began; run it again")
     notes = {"source": substrate.source(), "files": stored_sizes(result.parent)}
-    write_json(result, facts | notes | {"seconds": process_time()})
+    write_json(result, morphometry | notes | {"seconds": process_time()})
 
 
-def _built(substrate: Substrate, paths: Paths, geometry: list[Name]) -> tuple[Any, Facts]:
+def _built(substrate: Substrate, paths: Paths, geometry: list[Name]) -> tuple[Any, Morphometry]:
     if not geometry:
-        return None, substrate.facts(None)
+        return None, substrate.morphometry(None)
     result = paths.result(*geometry[0])
     return substrate.load(result.parent), json.loads(result.read_bytes())
 
@@ -59,16 +59,16 @@ def _walked(job: Job, paths: Paths, threads: int) -> tuple[Walked, tuple[Any, ..
     task = Walked(
         substrate_of(work["substrate"]),
         Need(**work["need"] | {"medium": Medium(**work["need"]["medium"])}),
-        [Reading(*reading) for reading in work["readings"]],
+        [Scaling(*scaling) for scaling in work["readings"]],
         Protocol.load(paths.protocol(work["protocol"])),
         work["measured"],
         Simulation(**work["settings"]),
         work["seed"],
     )
-    built, facts = _built(task.substrate, paths, work["geometry"])
+    built, morphometry = _built(task.substrate, paths, work["geometry"])
     if work["geometry"]:
-        refuse_endless(task, facts)  # the plan may have had only a guess
-    return task, (built, facts, open_device(task.settings.backend, threads))
+        refuse_endless(task, morphometry)  # the plan may have had only a guess
+    return task, (built, morphometry, open_device(task.settings.backend, threads))
 
 
 def walk(job: Job, paths: Paths, threads: int) -> None:

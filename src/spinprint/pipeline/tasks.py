@@ -9,13 +9,13 @@ import numpy as np
 
 from spinprint.hybrid import Need, Simulation, stream_of
 from spinprint.protocols import Protocol
-from spinprint.substrates.base import Facts, Parameters, Substrate
+from spinprint.solvers.walk.accuracy import Target, Walk, result_type
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.launch import Device
+from spinprint.solvers.walk.progress import Progress
+from spinprint.solvers.walk.readout import Readout, Scaling
+from spinprint.substrates.base import Morphometry, Parameters, Substrate
 from spinprint.substrates.kinds import substrate_of
-from spinprint.walk.accuracy import Target, Walk, result_type
-from spinprint.walk.domains import domain_of
-from spinprint.walk.launch import Device
-from spinprint.walk.progress import Progress
-from spinprint.walk.readout import Reading, Readout
 
 
 def describe(parameters: Parameters) -> str:
@@ -48,7 +48,7 @@ class Walked:
 
     substrate: Substrate  # any entry of that shape
     need: Need
-    readings: list[Reading]
+    scalings: list[Scaling]
     protocol: Protocol
     measured: int  # the protocol's own rows; any further ones are for turning
     settings: Simulation
@@ -57,27 +57,27 @@ class Walked:
     @property
     def label(self) -> str:
         side = "inside" if self.need.medium.inside else "outside"
-        return f"{describe(self.substrate.outline())}, {side}"
+        return f"{describe(self.substrate.unit_geometry())}, {side}"
 
-    def target(self, facts: Facts) -> Target:
-        return self.need.target(self.settings, self.substrate.inner_fraction(facts))
+    def target(self, morphometry: Morphometry) -> Target:
+        return self.need.target(self.settings, self.substrate.inner_fraction(morphometry))
 
-    def groups(self) -> list[list[Reading]]:
+    def groups(self) -> list[list[Scaling]]:
         """One walk serves all readings, unless each must have exactly `time_steps`."""
         if not self.settings.time_steps:
-            return [self.readings]
-        return [list(g) for _, g in groupby(self.readings, lambda r: (r.pace, r.lossy))]
+            return [self.scalings]
+        return [list(g) for _, g in groupby(self.scalings, lambda r: (r.pace, r.lossy))]
 
-    def walks(self, built: Any, facts: Facts, device: Device) -> list[Walk]:
+    def walks(self, built: Any, morphometry: Morphometry, device: Device) -> list[Walk]:
         medium = self.need.medium
         domain = domain_of(self.substrate.region(built, medium.inside))
-        stream = stream_of(self.seed, self.substrate.outline(), medium.inside)
-        target = self.target(facts)
+        stream = stream_of(self.seed, self.substrate.unit_geometry(), medium.inside)
+        target = self.target(morphometry)
         repeated = device.prefers_long_paths and target.repeats(len(domain.images))
         readouts = (Readout(domain, medium, g, self.protocol, repeated) for g in self.groups())
         shared = (self.measured, target, stream, device, Progress(self.label))
         return [Walk(readout, *shared) for readout in readouts]
 
-    def run(self, built: Any, facts: Facts, device: Device) -> np.ndarray:
-        walks = self.walks(built, facts, device)
+    def run(self, built: Any, morphometry: Morphometry, device: Device) -> np.ndarray:
+        walks = self.walks(built, morphometry, device)
         return np.concatenate([walks.pop(0).run() for _ in range(len(walks))])

@@ -9,7 +9,7 @@ from spinprint.dictionary.reader import Dictionary
 from spinprint.dictionary.summary import largest_errors
 from spinprint.report.charts import PALETTE, Chart
 from spinprint.report.markup import Markup, count, join, note, table, tag
-from spinprint.walk.progress import duration
+from spinprint.solvers.walk.progress import duration
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -104,7 +104,7 @@ def times(stage_seconds: dict[str, float]) -> Markup:
 
 def provenance(dictionary: Dictionary) -> Markup:
     attrs = dictionary.attrs
-    facts = [
+    morphometry = [
         ["spinprint", attrs["spinprint_version"]],
         ["format version", attrs["format_version"]],
         ["build", tag("code", attrs["build"])],
@@ -116,7 +116,7 @@ def provenance(dictionary: Dictionary) -> Markup:
     config = json.dumps(attrs["config"], indent=2, ensure_ascii=False)
     cut = len(config) > MOST_CONFIG_CHARACTERS or len(files) > MOST_FILES
     return join(
-        table([], facts),
+        table([], morphometry),
         table(["input file", "SHA-256"], files[:MOST_FILES]) if files else None,
         note(f"{count(len(files), 'file')} went into this dictionary."),
         tag(

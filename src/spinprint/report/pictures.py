@@ -181,6 +181,6 @@ def picture(substrate: Substrate, folder: Path | None) -> Picture:
             built = substrate.load(folder)
         except (OSError, ValueError, KeyError, EOFError, BadZipFile):
             return missing
-    inside = substrate.sides == INSIDE
+    inside = substrate.compartments == INSIDE
     region = substrate.region(built, inside)
     return _PAINTERS[type(region)](region, substrate.length_unit(inside))

@@ -13,7 +13,7 @@ from spinprint.substrates.regions import Region
 
 Parameters = dict[str, Any]
 # Numbers about a built geometry. Those named in COLUMNS go into the index.
-Facts = dict[str, Any]
+Morphometry = dict[str, Any]
 COLUMNS = ("mean_radius_um", "weighted_radius_um", "volume_um3", "surface_to_volume_per_um")
 
 INSIDE, OUTSIDE, BOTH = (True,), (False,), (True, False)
@@ -34,7 +34,7 @@ class Substrate(Strict):
     # Parameters whose one value is a list of three.
     triples: ClassVar[tuple[str, ...]] = ()
     # The parameters that fix the geometry up to its scale. Entries alike in them share walks.
-    outline_keys: ClassVar[tuple[str, ...]] = ()
+    geometry_keys: ClassVar[tuple[str, ...]] = ()
     # Where the geometry takes work to build: the parameters that the stored one depends on.
     source_keys: ClassVar[tuple[str, ...]] = ()
     has_walls: ClassVar[bool] = True
@@ -51,23 +51,23 @@ class Substrate(Strict):
     @model_validator(mode="after")
     def _honoured(self) -> Self:
         for key, (sides, need) in _NEEDS.items():
-            if getattr(self, key) is not None and not set(sides) <= set(self.sides):
+            if getattr(self, key) is not None and not set(sides) <= set(self.compartments):
                 raise ValueError(f"{key} does not apply to this {self.kind}: it needs {need}")
         if self.relaxivity_um_ms is not None and not self.has_walls:
             raise ValueError(f"relaxivity_um_ms does not apply to {self.kind}: it has no walls")
         if self.g_ratio is not None and not self.takes_sheath:
             raise ValueError(f"g_ratio does not apply to {self.kind}: it needs parallel cylinders")
-        if self.leaky and self.sheath < 1:
+        if self.permeable and self.sheath < 1:
             raise ValueError("permeability_um_ms cannot go with g_ratio: a sheath holds no water")
         return self
 
     @property
-    def sides(self) -> tuple[bool, ...]:
+    def compartments(self) -> tuple[bool, ...]:
         """The compartments that give signal: True is inside the walls."""
         return BOTH
 
     @property
-    def leaky(self) -> bool:
+    def permeable(self) -> bool:
         return bool(self.permeability_um_ms)
 
     @property
@@ -86,8 +86,8 @@ class Substrate(Strict):
         values = self.__dict__
         return {"kind": self.kind} | {k: values[k] for k in keys or values if values[k] is not None}
 
-    def outline(self) -> Parameters:
-        return self.parameters(self.outline_keys) if self.outline_keys else {"kind": self.kind}
+    def unit_geometry(self) -> Parameters:
+        return self.parameters(self.geometry_keys) if self.geometry_keys else {"kind": self.kind}
 
     def source(self) -> Parameters | None:
         return self.parameters(self.source_keys) if self.source_keys else None
@@ -105,17 +105,17 @@ class Substrate(Strict):
     def load(self, folder: Path) -> Any:
         """What `build` saved."""
 
-    def facts(self, built: Any) -> Facts:
+    def morphometry(self, built: Any) -> Morphometry:
         """Depends on the `source_keys` alone, where there are any."""
         return {}
 
-    def likely_facts(self) -> Facts:
+    def estimated_morphometry(self) -> Morphometry:
         """A guess for estimates of time, before the geometry is built."""
-        return self.facts(None)
+        return self.morphometry(None)
 
-    def inner_fraction(self, facts: Facts) -> float:
+    def inner_fraction(self, morphometry: Morphometry) -> float:
         """The share of the water's space that the walls enclose, before any sheath is taken out."""
-        return facts["fraction"] if self.sides == BOTH else float(self.sides[0])
+        return morphometry["fraction"] if self.compartments == BOTH else float(self.compartments[0])
 
     def region(self, built: Any, inside: bool) -> Region:
         """Where the walkers go that start on this side."""
@@ -144,7 +144,7 @@ def share(fraction: float, g_ratio: float, inside: bool) -> float:
     return (inner if inside else outer) / (inner + outer)
 
 
-def round_facts(radius_um: float, dimensions: int) -> Facts:
+def round_morphometry(radius_um: float, dimensions: int) -> Morphometry:
     return {
         "mean_radius_um": radius_um,
         "weighted_radius_um": radius_um,

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from spinprint import mcf
 from spinprint.protocols import Protocol
+from spinprint.solvers import mcf
 from spinprint.substrates.base import Parameters
 from spinprint.substrates.lattices import EqualCylinders
 from spinprint.substrates.regions import Layers, Region
@@ -18,7 +18,7 @@ class Crossing(EqualCylinders):
     """The second bundle runs along (sin θ, 0, cos θ)."""
 
     kind = "crossing"
-    outline_keys = ("fraction", "angle_deg")
+    geometry_keys = ("fraction", "angle_deg")
 
     angle_deg: Annotated[float, Field(ge=-360, le=360)]
 

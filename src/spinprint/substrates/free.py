@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from spinprint import mcf
 from spinprint.protocols import Protocol
+from spinprint.solvers import mcf
 from spinprint.substrates.base import OUTSIDE, Parameters, Substrate
 from spinprint.substrates.regions import OpenSpace, Region
 
@@ -16,7 +16,7 @@ class Free(Substrate):
     has_walls = False
 
     @property
-    def sides(self) -> tuple[bool, ...]:
+    def compartments(self) -> tuple[bool, ...]:
         return OUTSIDE
 
     def region(self, built: Any, inside: bool) -> Region:

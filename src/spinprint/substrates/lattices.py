@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from spinprint.substrates.base import Facts, Parameters, Substrate, round_facts
+from spinprint.substrates.base import Morphometry, Parameters, Substrate, round_morphometry
 from spinprint.substrates.quantities import Fraction, Length
 from spinprint.substrates.regions import Lattice, Pores, Region
 
 
 class EqualCylinders(Substrate):
-    outline_keys: ClassVar[tuple[str, ...]] = ("fraction",)
+    geometry_keys: ClassVar[tuple[str, ...]] = ("fraction",)
     touching: ClassVar[float] = pi / 4  # the fraction at which neighbours meet
 
     radius_um: Length
@@ -35,8 +35,8 @@ class EqualCylinders(Substrate):
     def length_unit(self, inside: bool) -> float:
         return self.radius_um * super().length_unit(inside)
 
-    def facts(self, built: Any) -> Facts:
-        return round_facts(self.radius_um, 2) | {"fraction": self.fraction}
+    def morphometry(self, built: Any) -> Morphometry:
+        return round_morphometry(self.radius_um, 2) | {"fraction": self.fraction}
 
 
 class Square(EqualCylinders):
@@ -46,7 +46,7 @@ class Square(EqualCylinders):
     neighbours: ClassVar[int] = 4
 
     def region(self, built: Any, inside: bool) -> Region:
-        if inside and not self.leaky:
+        if inside and not self.permeable:
             return Pores(2, np.ones(1))
         return Lattice(self.neighbours, self.spacing)
 

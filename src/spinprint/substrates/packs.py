@@ -6,9 +6,9 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinprint import mcf
 from spinprint.protocols import Protocol
-from spinprint.substrates.base import Facts, Parameters, Substrate, round_facts
+from spinprint.solvers import mcf
+from spinprint.substrates.base import Morphometry, Parameters, Substrate, round_morphometry
 from spinprint.substrates.packing import MAX_COUNT, Pack, random_pack, read_cylinder_list
 from spinprint.substrates.quantities import LENGTH_UM, File, Fraction, Length
 from spinprint.substrates.regions import Packed, Pores, Region
@@ -31,7 +31,7 @@ class Packing(Substrate):
     def load(self, folder: Path) -> Pack:
         return Pack.load(folder)
 
-    def facts(self, built: Pack) -> Facts:
+    def morphometry(self, built: Pack) -> Morphometry:
         radii, volumes = built.radii_um, built.radii_um**self.dimensions
         return {
             "fraction": built.fraction,
@@ -43,7 +43,9 @@ class Packing(Substrate):
 
     def region(self, built: Pack, inside: bool) -> Region:
         return (
-            Pores(self.dimensions, built.radii_um) if inside and not self.leaky else Packed(built)
+            Pores(self.dimensions, built.radii_um)
+            if inside and not self.permeable
+            else Packed(built)
         )
 
     def pore(self) -> Parameters:
@@ -56,7 +58,7 @@ class Packing(Substrate):
 
 class Gamma(Packing):
     kind = "gamma"
-    outline_keys = source_keys = ("shape", "scale_um", "fraction", "count", "repeat")
+    geometry_keys = source_keys = ("shape", "scale_um", "fraction", "count", "repeat")
     jammed: ClassVar[float] = 0.86  # no random pack is denser
 
     shape: Annotated[float, Field(ge=0.5, le=1e8)]
@@ -84,9 +86,9 @@ class Gamma(Packing):
         size = (self.shape, self.scale_um, self.fraction, self.count)
         return random_pack(*size, self.dimensions, rng)
 
-    def likely_facts(self) -> Facts:
-        facts = round_facts(self.shape * self.scale_um, self.dimensions)
-        return facts | {"fraction": self.fraction, "elements": self.count}
+    def estimated_morphometry(self) -> Morphometry:
+        morphometry = round_morphometry(self.shape * self.scale_um, self.dimensions)
+        return morphometry | {"fraction": self.fraction, "elements": self.count}
 
 
 class Spheres(Gamma):
@@ -99,7 +101,7 @@ class Spheres(Gamma):
 
 class CylinderList(Packing):
     kind = "cylinder_list"
-    outline_keys = source_keys = ("file", "box_um")
+    geometry_keys = source_keys = ("file", "box_um")
 
     file: File
     box_um: Length
@@ -110,6 +112,6 @@ class CylinderList(Packing):
     def make(self, seed: int) -> Pack:
         return read_cylinder_list(self.file, self.box_um)
 
-    def likely_facts(self) -> Facts:
+    def estimated_morphometry(self) -> Morphometry:
         elements = min(0.2 * self.box_um**2, MAX_COUNT)
-        return round_facts(1.0, 2) | {"fraction": 0.7, "elements": elements}
+        return round_morphometry(1.0, 2) | {"fraction": 0.7, "elements": elements}

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from spinprint import mcf
 from spinprint.protocols import Protocol
-from spinprint.substrates.base import INSIDE, Facts, Parameters, Substrate, round_facts
+from spinprint.solvers import mcf
+from spinprint.substrates.base import INSIDE, Morphometry, Parameters, Substrate, round_morphometry
 from spinprint.substrates.quantities import Length, Size
 from spinprint.substrates.regions import Pores, Region
 
 
 class Pore(Substrate):
     @property
-    def sides(self) -> tuple[bool, ...]:
+    def compartments(self) -> tuple[bool, ...]:
         return INSIDE
 
 
@@ -29,18 +29,18 @@ class Cylinder(Pore):
     def _length(self) -> float:
         return round((self.length_um or 0) / self.length_unit(True), 12)
 
-    def outline(self) -> Parameters:
+    def unit_geometry(self) -> Parameters:
         return {"kind": self.kind, "length": self._length()}
 
     def length_unit(self, inside: bool) -> float:
         return self.radius_um * self.sheath
 
-    def facts(self, built: Any) -> Facts:
-        facts = round_facts(self.radius_um, 2)
+    def morphometry(self, built: Any) -> Morphometry:
+        morphometry = round_morphometry(self.radius_um, 2)
         if self.length_um:
-            facts["volume_um3"] = pi * self.radius_um**2 * self.length_um
-            facts["surface_to_volume_per_um"] += 2 / self.length_um
-        return facts
+            morphometry["volume_um3"] = pi * self.radius_um**2 * self.length_um
+            morphometry["surface_to_volume_per_um"] += 2 / self.length_um
+        return morphometry
 
     def region(self, built: Any, inside: bool) -> Region:
         return Pores(2, np.ones(1), (0, 0, self._length()))
@@ -65,8 +65,8 @@ class Sphere(Pore):
     def length_unit(self, inside: bool) -> float:
         return self.radius_um
 
-    def facts(self, built: Any) -> Facts:
-        return round_facts(self.radius_um, 3) | {"volume_um3": 4 / 3 * pi * self.radius_um**3}
+    def morphometry(self, built: Any) -> Morphometry:
+        return round_morphometry(self.radius_um, 3) | {"volume_um3": 4 / 3 * pi * self.radius_um**3}
 
     def region(self, built: Any, inside: bool) -> Region:
         return Pores(3, np.ones(1))
@@ -80,11 +80,11 @@ class Sphere(Pore):
 
 class Box(Pore):
     kind = "box"
-    triples = outline_keys = ("size_um",)
+    triples = geometry_keys = ("size_um",)
 
     size_um: Size
 
-    def facts(self, built: Any) -> Facts:
+    def morphometry(self, built: Any) -> Morphometry:
         ratio = sum(2 / side for side in self.size_um)
         return {"volume_um3": prod(self.size_um), "surface_to_volume_per_um": ratio}
 
@@ -92,7 +92,7 @@ class Box(Pore):
         return Pores(0, np.zeros(0), self.size_um)
 
     def pore(self) -> Parameters:
-        return self.outline() | self._inner_water()
+        return self.unit_geometry() | self._inner_water()
 
     def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
         return mcf.box(self.size_um, *self._water(protocol))

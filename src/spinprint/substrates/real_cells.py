@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from spinprint.inputs.errors import InputError
 from spinprint.substrates import cells
-from spinprint.substrates.base import BOTH, INSIDE, OUTSIDE, Facts, Parameters, Substrate
+from spinprint.substrates.base import BOTH, INSIDE, OUTSIDE, Morphometry, Parameters, Substrate
 from spinprint.substrates.quantities import File, Size, within
 from spinprint.substrates.regions import Masked, Meshed, Region
 
@@ -34,7 +34,7 @@ class Cell(Substrate):
     def _box_is_used(self) -> Self:
         if self.box_um and not self.meshed:
             raise ValueError("box_um does not apply to a mask: its own array is the box")
-        if self.box_um and self.sides == INSIDE:
+        if self.box_um and self.compartments == INSIDE:
             raise ValueError("box_um needs compartment: outside or both")
         return self
 
@@ -43,11 +43,13 @@ class Cell(Substrate):
         return True
 
     @property
-    def sides(self) -> tuple[bool, ...]:
+    def compartments(self) -> tuple[bool, ...]:
         return _SIDES[self.compartment]
 
-    def outline(self) -> Parameters:
-        return self.parameters((*self.source_keys, "box_um")) | {"periodic": self.sides != INSIDE}
+    def unit_geometry(self) -> Parameters:
+        return self.parameters((*self.source_keys, "box_um")) | {
+            "periodic": self.compartments != INSIDE
+        }
 
     def make(self, folder: Path | None) -> Built:
         raise NotImplementedError
@@ -61,7 +63,7 @@ class Cell(Substrate):
     def load(self, folder: Path) -> Built:
         return cells.Surface.load(folder) if self.meshed else cells.Voxels.load(folder)
 
-    def facts(self, built: Built) -> Facts:
+    def morphometry(self, built: Built) -> Morphometry:
         if isinstance(built, cells.Surface):
             area, extent = built.area_um2, np.ptp(built.vertices_um, axis=0)
             size = {"elements": len(built.faces)}
@@ -69,33 +71,33 @@ class Cell(Substrate):
             area, extent = built.area_um2(False), np.multiply(built.shape, built.voxel_um)
             size = {"voxels": prod(built.shape)}
         volume = float(built.volume_um3)
-        facts = {"volume_um3": volume, "surface_to_volume_per_um": float(area) / volume}
-        return facts | size | {"extent_um": extent.tolist()}
+        morphometry = {"volume_um3": volume, "surface_to_volume_per_um": float(area) / volume}
+        return morphometry | size | {"extent_um": extent.tolist()}
 
-    def likely_facts(self) -> Facts:
+    def estimated_morphometry(self) -> Morphometry:
         extent = self.box_um or (1.0, 1.0, 1.0)
         guess = {"volume_um3": prod(extent) / 2, "surface_to_volume_per_um": 2.0}
         return guess | {"extent_um": extent, "elements": cells.MAX_FACES // 4}
 
-    def inner_fraction(self, facts: Facts) -> float:
-        if self.sides == INSIDE:
+    def inner_fraction(self, morphometry: Morphometry) -> float:
+        if self.compartments == INSIDE:
             return 1.0
-        extent = facts["extent_um"]
+        extent = morphometry["extent_um"]
         box = self.box_um or extent
         if np.any(np.array(box) < np.array(extent) * (1 - 1e-6)):
             size = " × ".join(f"{side:g}" for side in extent)
             raise InputError(f"{self.file}: box_um is smaller than the cell, which spans {size} µm")
-        fraction = facts["volume_um3"] / prod(box)
+        fraction = morphometry["volume_um3"] / prod(box)
         if fraction > 0.999:
             advice = "give a larger box_um" if self.meshed else "pad it with zeros"
             raise InputError(f"{self.file}: the cell fills its box, so has no outside; {advice}")
-        return fraction if self.sides == BOTH else 0.0
+        return fraction if self.compartments == BOTH else 0.0
 
     def region(self, built: Built, inside: bool) -> Region:
-        periodic = self.sides != INSIDE
+        periodic = self.compartments != INSIDE
         if isinstance(built, cells.Voxels):
             return Masked(built, periodic)
-        if self.leaky and len(np.unique(np.sort(built.faces), axis=0)) < len(built.faces):
+        if self.permeable and len(np.unique(np.sort(built.faces), axis=0)) < len(built.faces):
             raise InputError(
                 f"{self.file}: permeability_um_ms needs a gap between cells, but some share faces"
             )
@@ -110,7 +112,7 @@ class Mesh(Cell):
     unit_um: Annotated[float, Field(gt=0)] = 1.0
 
     def check(self) -> None:
-        self.inner_fraction(self.facts(self.make(None)))
+        self.inner_fraction(self.morphometry(self.make(None)))
 
     def make(self, folder: Path | None) -> Built:
         return cells.read_surface(self.file, self.unit_um)

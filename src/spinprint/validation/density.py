@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spinprint.protocols import read_protocol
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.launch import Launcher
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
+from spinprint.solvers.walk.schedule import Clock
 from spinprint.substrates.packing import Pack
 from spinprint.substrates.regions import Packed
 from spinprint.validation.fem import Diffusion
 from spinprint.validation.meshing import Circles, triangulate
 from spinprint.validation.study import Check, Options, Outcome, Row
-from spinprint.walk.domains import domain_of
-from spinprint.walk.launch import Launcher
-from spinprint.walk.readout import Medium, Reading, Readout
-from spinprint.walk.schedule import Clock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,7 +109,7 @@ class Experiment:
         protocol = read_protocol(pulses | {"shells_s_mm2": 1000})
         spread_um2 = fault.diffusivity_factor * DIFFUSIVITY_UM2_MS * time_ms
         medium = Medium(permeability=fault.permeability / self.unit)
-        readout = Readout(self._domain, medium, [Reading(1, spread_um2 / 10)], protocol)
+        readout = Readout(self._domain, medium, [Scaling(1, spread_um2 / 10)], protocol)
         stream = (self.seed % 2**32, self._walks)
         launcher = Launcher(readout, Clock.even(spread_um2, steps), stream, self.device)
         size = self.device.batch(readout.row_count, steps)

@@ -6,9 +6,9 @@ from math import inf
 from typing import TYPE_CHECKING, Any
 
 import spinprint
+from spinprint.solvers.walk.devices import open_device
+from spinprint.solvers.walk.launch import Device
 from spinprint.substrates.packing import Pack
-from spinprint.walk.devices import open_device
-from spinprint.walk.launch import Device
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spinprint.protocols import read_protocol
+from spinprint.solvers.walk.domains.pack import packed
+from spinprint.solvers.walk.launch import Launcher
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
+from spinprint.solvers.walk.schedule import Clock
 from spinprint.substrates.kinds import substrate_of
 from spinprint.substrates.regions import Packed
 from spinprint.validation.study import Check, Options, Outcome, Row
-from spinprint.walk.domains.pack import packed
-from spinprint.walk.launch import Launcher
-from spinprint.walk.readout import Medium, Reading, Readout
-from spinprint.walk.schedule import Clock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +68,7 @@ def _cell_sizes(size: Size, scheme: Row, options: Options) -> list[Row]:
         began = process_time()
         domain = packed(Packed(pack), cell_radii)
         built = process_time()
-        readout = Readout(domain, Medium(), [Reading(1, DIFFUSIVITY_UM2_MS)], protocol)
+        readout = Readout(domain, Medium(), [Scaling(1, DIFFUSIVITY_UM2_MS)], protocol)
         clock = Clock.even(readout.ends.max(), size.time_steps)
         launcher = Launcher(readout, clock, (options.seed % 2**32, stream), device)
         tally = launcher.tally(0, size.timed_walkers)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from spinprint.solvers.walk import _core
+from spinprint.solvers.walk.domains.base import Domain
+from spinprint.solvers.walk.steps import Walls
 from spinprint.substrates import regions
-from spinprint.walk import _core
-from spinprint.walk.domains.base import Domain
-from spinprint.walk.steps import Walls
 
 BRICK = 4
 MOST_BRICKS = 2**25

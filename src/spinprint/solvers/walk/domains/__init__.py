@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from spinprint.solvers.walk.domains import mask, mesh, pack, regular
+from spinprint.solvers.walk.domains.base import Domain
 from spinprint.substrates import regions
-from spinprint.walk.domains import mask, mesh, pack, regular
-from spinprint.walk.domains.base import Domain
 
 _BUILDERS: dict[type, Callable[[Any], Domain]] = {
     regions.OpenSpace: regular.open_space,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spinprint.walk.steps import Walls
+from spinprint.solvers.walk.steps import Walls
 
 
 @dataclass

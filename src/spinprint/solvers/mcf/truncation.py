@@ -6,10 +6,10 @@ from math import ceil
 import numpy as np
 
 from spinprint.inputs.errors import InputError
-from spinprint.mcf.basis import modes
-from spinprint.mcf.batches import FEW, Batch
-from spinprint.mcf.propagation import propagate
 from spinprint.protocols.protocol import Floats
+from spinprint.solvers.mcf.basis import modes
+from spinprint.solvers.mcf.batches import FEW, Batch
+from spinprint.solvers.mcf.propagation import propagate
 
 # Between two truncations. The promise is 1e-5, and interpolation and packs add their own errors.
 TOLERANCE = 1e-6

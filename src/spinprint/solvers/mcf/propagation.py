@@ -11,8 +11,8 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from spinprint.mcf.basis import Modes, spherical, zonal
 from spinprint.protocols.protocol import Floats
+from spinprint.solvers.mcf.basis import Modes, spherical, zonal
 
 SERIES_TOLERANCE = 1e-7  # over a whole sequence
 # A series' terms reach e to this power before they cancel: it trades digits for fewer terms.

@@ -4,9 +4,9 @@ from math import cos, hypot, pi, sin
 
 import numpy as np
 
+from spinprint.solvers.walk.domains.base import Domain
+from spinprint.solvers.walk.steps import Walls
 from spinprint.substrates import regions
-from spinprint.walk.domains.base import Domain
-from spinprint.walk.steps import Walls
 
 # A pack's radii are drawn from this many volume-weighted quantiles.
 QUANTILES = 2**16

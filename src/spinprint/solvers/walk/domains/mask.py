@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.solvers.walk.domains.base import Domain
+from spinprint.solvers.walk.steps import Walls
 from spinprint.substrates import regions
-from spinprint.walk.domains.base import Domain
-from spinprint.walk.steps import Walls
 
 BRICK = 4
 MOST_CLEARANCE = 60

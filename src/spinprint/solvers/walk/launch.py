@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from spinprint.walk.cpu import Cpu
-from spinprint.walk.gpu import Gpu
-from spinprint.walk.layout import BLOCK, JOB, MEASUREMENT, fill
-from spinprint.walk.readout import Readout
-from spinprint.walk.schedule import Clock, Schedule
+from spinprint.solvers.walk.cpu import Cpu
+from spinprint.solvers.walk.gpu import Gpu
+from spinprint.solvers.walk.layout import BLOCK, JOB, MEASUREMENT, fill
+from spinprint.solvers.walk.readout import Readout
+from spinprint.solvers.walk.schedule import Clock, Schedule
 
 Device = Cpu | Gpu
 

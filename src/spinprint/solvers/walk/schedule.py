@@ -11,7 +11,7 @@ from math import ceil, sqrt
 import numpy as np
 
 from spinprint.protocols import Profile
-from spinprint.walk.layout import SEGMENT, TAP
+from spinprint.solvers.walk.layout import SEGMENT, TAP
 
 # Sums within a segment are float32, so segments are kept short.
 LONGEST_SEGMENT = 2048

@@ -22,4 +22,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
     -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
 endif()
 
-install(TARGETS _core LIBRARY DESTINATION spinprint/walk)
+install(TARGETS _core LIBRARY DESTINATION spinprint/solvers/walk)

@@ -6,13 +6,13 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import Profile, Protocol
+from spinprint.solvers.walk import gpu
+from spinprint.solvers.walk.cpu import Cpu
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.launch import Device, Launcher
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
+from spinprint.solvers.walk.schedule import Clock
 from spinprint.substrates.regions import Lattice
-from spinprint.walk import gpu
-from spinprint.walk.cpu import Cpu
-from spinprint.walk.domains import domain_of
-from spinprint.walk.launch import Device, Launcher
-from spinprint.walk.readout import Medium, Reading, Readout
-from spinprint.walk.schedule import Clock
 
 
 def resolve_backend(backend: str) -> str:
@@ -39,7 +39,7 @@ def _check_gpu() -> None:
     q, none = np.array([[[1.5, 0.5, 0]]]), np.full(1, np.nan)
     first = np.zeros((1, 1), np.int64)
     protocol = Protocol((pulses,), first, q, none, np.zeros((1, 2)), q[0], none, none, none)
-    readout = Readout(domain_of(Lattice(6, 2.5)), Medium(), [Reading(1, 0.5)], protocol)
+    readout = Readout(domain_of(Lattice(6, 2.5)), Medium(), [Scaling(1, 0.5)], protocol)
     signals = []
     for device in (Cpu(1), gpu.Gpu()):
         tally = Launcher(readout, Clock.even(0.5, 20), (1, 2), device).tally(0, 2048)

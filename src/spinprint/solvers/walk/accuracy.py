@@ -10,12 +10,12 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
-from spinprint.walk.launch import Device, Launcher, Tally
-from spinprint.walk.layout import BLOCK
-from spinprint.walk.progress import Progress
-from spinprint.walk.readout import Medium, Reading, Readout
-from spinprint.walk.schedule import Clock, Taps
-from spinprint.walk.steps import FEWEST_STEPS, Walls, gradient_steps
+from spinprint.solvers.walk.launch import Device, Launcher, Tally
+from spinprint.solvers.walk.layout import BLOCK
+from spinprint.solvers.walk.progress import Progress
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
+from spinprint.solvers.walk.schedule import Clock, Taps
+from spinprint.solvers.walk.steps import FEWEST_STEPS, Walls, gradient_steps
 
 MOST_WALKERS = 2_000_000_000
 MOST_STEPS = 2_000_000_000
@@ -58,12 +58,12 @@ def result_type(measurements: int) -> np.dtype:
 
 
 def wall_step(
-    walls: Walls, medium: Medium, readings: list[Reading], protocol: Protocol, bias: float
+    walls: Walls, medium: Medium, scalings: list[Scaling], protocol: Protocol, bias: float
 ) -> float:
     """The longest step that the walls allow, by formula."""
-    decay = float(protocol.b_ms_um2.max()) * max(r.diffusivity_um2_ms for r in readings)
+    decay = float(protocol.b_ms_um2.max()) * max(r.diffusivity_um2_ms for r in scalings)
     speed = min(medium.inside_speed, 1)
-    rate = max(r.relaxivity for r in readings) + medium.permeability
+    rate = max(r.relaxivity for r in scalings) + medium.permeability
     sides = {True, False} if medium.permeability else {medium.inside}
     step = walls.step(bias, inf if rate else decay, sides, rate > 0)
     # A contact must take a small share of the magnetisation, or let a small share through.
@@ -180,7 +180,7 @@ class Walk:
         if self.target.time_steps:
             return inf
         step = wall_step(
-            walls, readout.medium, readout.readings, readout.protocol, self.target.bias
+            walls, readout.medium, readout.scalings, readout.protocol, self.target.bias
         )
         return self._piloted_step(walls.pilot_order, step) if walls.pilot_order else step
 
@@ -202,11 +202,11 @@ class Walk:
         return self._tally(pilot.step, start, end)
 
     def finish(self, pilot: Pilot, parts: list[Tally]) -> np.ndarray:
-        """One record of `result_type` for each reading."""
+        """One record of `result_type` for each scaling."""
         tally = self._to_target(pilot.step, sum(parts, pilot.tally))
         self._refuse_lost(tally, tally.walkers)
         readout = self.readout
-        results = np.zeros(len(readout.readings), result_type(len(readout.protocol)))
+        results = np.zeros(len(readout.scalings), result_type(len(readout.protocol)))
         results["signal"], spread = readout.statistics(tally.sums, tally.walkers)
         results["error"] = spread / tally.walkers**0.5
         clock = self._launcher(pilot.step)[0]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from spinprint.solvers.walk import _core
+from spinprint.solvers.walk.domains.base import Domain
+from spinprint.solvers.walk.steps import Throats, Walls
 from spinprint.substrates import regions
 from spinprint.substrates.packing import Pack, neighbours
-from spinprint.walk import _core
-from spinprint.walk.domains.base import Domain
-from spinprint.walk.steps import Throats, Walls
 
 # By dimension: a cell's side in mean radii where memory allows, and the most cells.
 CELL_RADII = {2: 0.25, 3: 0.35}

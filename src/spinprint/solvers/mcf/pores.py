@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spinprint.inputs.errors import InputError
-from spinprint.mcf.batches import batches
-from spinprint.mcf.quadrature import average
-from spinprint.mcf.truncation import Pore, solve
 from spinprint.protocols.protocol import Floats, Protocol
+from spinprint.solvers.mcf.batches import batches
+from spinprint.solvers.mcf.quadrature import average
+from spinprint.solvers.mcf.truncation import Pore, solve
 
 # A path spans this many of its standard deviations with a probability under 1e-8.
 SPAN = 6.0

@@ -7,9 +7,9 @@ from math import pi
 import numpy as np
 
 from spinprint.protocols import Protocol
-from spinprint.walk.domains import Domain
-from spinprint.walk.layout import FIXED_POINT
-from spinprint.walk.schedule import Taps, profile_taps
+from spinprint.solvers.walk.domains import Domain
+from spinprint.solvers.walk.layout import FIXED_POINT
+from spinprint.solvers.walk.schedule import Taps, profile_taps
 
 # Each window starts this share of the gradient's duration after the one before.
 WINDOWS, DELAY = 9, 1 / 3
@@ -18,7 +18,7 @@ MOST_WINDOWED_CORNERS = 2048
 
 
 @dataclass(frozen=True, order=True)
-class Reading:
+class Scaling:
     """One use of a walk through a shape of unit size and unit diffusivity.
 
     The relaxation rates matter only where walkers change sides; elsewhere T2 is a plain factor.
@@ -66,23 +66,23 @@ class Readout:
         self,
         domain: Domain,
         medium: Medium,
-        readings: list[Reading],
+        scalings: list[Scaling],
         protocol: Protocol,
         repeated: bool = False,
     ) -> None:
-        self.domain, self.medium, self.readings, self.protocol = domain, medium, readings, protocol
+        self.domain, self.medium, self.scalings, self.protocol = domain, medium, scalings, protocol
         self.active = (
             medium.permeability > 0
-            or any(reading.lossy for reading in readings)
+            or any(scaling.lossy for scaling in scalings)
             or (medium.inside and not domain.holds_inside)
         )
         self.axes = 3 if self.active else domain.dimensions
         # Motion along parallel cylinders is free, and known exactly if it has one diffusivity.
         self.walked_axes = domain.dimensions if medium.inside_speed == 1 else 3
-        self.paces, self._pace_of = np.unique([r.pace for r in readings], return_inverse=True)
+        self.paces, self._pace_of = np.unique([r.pace for r in scalings], return_inverse=True)
         self.window_rows = len(self.paces) * len(protocol.profiles) * self.axes
         corners = len(self.paces) * sum(len(profile.q) for profile in protocol.profiles)
-        steady = not medium.permeability and not any(reading.lossy for reading in readings)
+        steady = not medium.permeability and not any(scaling.lossy for scaling in scalings)
         self.windows = WINDOWS if repeated and steady and corners <= MOST_WINDOWED_CORNERS else 1
         self.first_loss_row = self.windows * self.window_rows
         # A measurement's profiles must be delayed together.
@@ -93,23 +93,23 @@ class Readout:
 
         times = np.column_stack([protocol.end_ms, protocol.storage_ms])
         self._echoes, echo_of = np.unique(times, axis=0, return_inverse=True)
-        lossy = np.array([reading.lossy for reading in readings])
+        lossy = np.array([scaling.lossy for scaling in scalings])
         self._loss_base = self.first_loss_row + (np.cumsum(lossy) - 1) * len(self._echoes)
         self._loss_row = np.where(lossy[:, None], self._loss_base[:, None] + echo_of.ravel(), -1)
         self.row_count = self.first_loss_row + int(lossy.sum()) * len(self._echoes)
 
     @cached_property
     def ends(self) -> np.ndarray:
-        """The walk's time at which each reading is complete."""
+        """The walk's time at which each scaling is complete."""
         gradient = (self.durations_ms + self.last_delays_ms)[self.protocol.profile].max()
         echo = self.protocol.end_ms.max()
-        return np.array([r.pace * (echo if r.lossy else gradient) for r in self.readings])
+        return np.array([r.pace * (echo if r.lossy else gradient) for r in self.scalings])
 
     @property
     def last_starts(self) -> np.ndarray:
-        """The walk's time at which each reading's last window begins."""
+        """The walk's time at which each scaling's last window begins."""
         delay_ms = self.last_delays_ms[self.protocol.profile].max()
-        return np.array([reading.pace * delay_ms for reading in self.readings])
+        return np.array([scaling.pace * delay_ms for scaling in self.scalings])
 
     def _row(self, pace: np.ndarray | int, profile: np.ndarray | int) -> np.ndarray:
         return np.asarray((pace * len(self.protocol.profiles) + profile) * self.axes)
@@ -133,38 +133,38 @@ class Readout:
     def losses(self) -> tuple[Taps, dict[int, float]]:
         """Exponents of the walkers' weights, beyond the slower T2: taps and constant terms."""
         parts, constants = [], {}
-        for reading, base in zip(self.readings, self._loss_base.tolist(), strict=True):
-            if not reading.lossy:
+        for scaling, base in zip(self.scalings, self._loss_base.tolist(), strict=True):
+            if not scaling.lossy:
                 continue
-            excess = reading.intra_rate_ms - reading.extra_rate_ms
+            excess = scaling.intra_rate_ms - scaling.extra_rate_ms
             for row, (end, stored, recalled) in enumerate(self._echoes, base):
-                times = np.array([end, stored, recalled]) * reading.pace
-                contact = np.array([reading.relaxivity, 0, 0])
-                inside = np.array([1, 1, -1]) * excess / reading.pace
+                times = np.array([end, stored, recalled]) * scaling.pace
+                contact = np.array([scaling.relaxivity, 0, 0])
+                inside = np.array([1, 1, -1]) * excess / scaling.pace
                 parts.append(Taps(np.full(3, row), times, contact, inside))
                 constants[row] = max(-excess, 0) * (end - (recalled - stored))
         return Taps.join(parts), constants
 
     @cached_property
     def _probed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The reading and the measurement of each probe. Those that cannot vary need none."""
+        """The scaling and the measurement of each probe. Those that cannot vary need none."""
         moving = self.protocol.q_rad_um[..., : self.walked_axes].any(axis=(1, 2))
-        reading, row = np.nonzero(moving | (self._loss_row >= 0))
-        return reading, row
+        scaling, row = np.nonzero(moving | (self._loss_row >= 0))
+        return scaling, row
 
     @cached_property
     def probes(self) -> dict[str, np.ndarray]:
         """The arrays of kernel/job.h's Measurement."""
-        reading, row = self._probed
+        scaling, row = self._probed
         axes, images = self.walked_axes, self.domain.images
-        channel = self._row(self._pace_of[reading, None], self.protocol.profile[row])
+        channel = self._row(self._pace_of[scaling, None], self.protocol.profile[row])
         turned = np.einsum("jab,mkb->mjka", images, self.protocol.q_rad_um)[..., :axes] / (2 * pi)
-        scale = np.array([r.scale_um for r in self.readings], np.float32)
-        turns = turned.astype(np.float32)[row] * scale[reading, None, None, None]
+        scale = np.array([r.scale_um for r in self.scalings], np.float32)
+        turns = turned.astype(np.float32)[row] * scale[scaling, None, None, None]
         terms = axes * self.protocol.profile.shape[1]
         arrays = {
             "channel": (channel[..., None] + np.arange(axes)).astype(np.int32).reshape(-1, terms),
-            "loss_row": self._loss_row[reading, row].astype(np.int32),
+            "loss_row": self._loss_row[scaling, row].astype(np.int32),
             "turns": turns.reshape(-1, len(images), terms),
         }
         return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
@@ -172,16 +172,16 @@ class Readout:
     @cached_property
     def _factor(self) -> np.ndarray:
         """What all walkers share: the slower T2, and free motion along the axis."""
-        rate = [min(r.intra_rate_ms, r.extra_rate_ms) for r in self.readings]
+        rate = [min(r.intra_rate_ms, r.extra_rate_ms) for r in self.scalings]
         exponent = np.outer(rate, self.protocol.transverse_ms)
         if self.walked_axes == 2:
-            diffusivity = [r.diffusivity_um2_ms for r in self.readings]
+            diffusivity = [r.diffusivity_um2_ms for r in self.scalings]
             exponent += np.outer(diffusivity, self.protocol.b_tensor_ms_um2[:, 2, 2])
         return np.exp(-exponent)
 
     def statistics(self, sums: np.ndarray, walkers: int) -> tuple[np.ndarray, np.ndarray]:
-        """The signal, and the standard deviation of one walker's: reading × measurement."""
-        mean, square = np.zeros((2, len(self.readings), len(self.protocol)))
+        """The signal, and the standard deviation of one walker's: scaling × measurement."""
+        mean, square = np.zeros((2, len(self.scalings), len(self.protocol)))
         mean[self._probed], square[self._probed] = sums.T / (FIXED_POINT * walkers)
         variance = (square - mean**2).clip(0) * walkers / max(walkers - 1, 1)
         return self._factor * (1 - mean), self._factor * np.sqrt(variance)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spinprint.walk.layout import BLOCK, SAVED_BYTES, fill
+from spinprint.solvers.walk.layout import BLOCK, SAVED_BYTES, fill
 
 KERNEL_FOLDER = Path(__file__).parent / "kernel"
 THREADS_A_BLOCK = 128

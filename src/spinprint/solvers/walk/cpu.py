@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from spinprint.inputs.errors import InputError
-from spinprint.walk import _core
-from spinprint.walk.layout import BLOCK
+from spinprint.solvers.walk import _core
+from spinprint.solvers.walk.layout import BLOCK
 
 
 def available_threads() -> int:

@@ -1,4 +1,4 @@
-// spinprint.walk._core: run-time choice of instruction set, and the calls into it.
+// spinprint.solvers.walk._core: run-time choice of instruction set, and the calls into it.
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 

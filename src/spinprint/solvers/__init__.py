@@ -1,0 +1,1 @@
+"""The solvers, behind one interface, and the choice among them."""
