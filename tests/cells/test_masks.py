@@ -100,7 +100,7 @@ def test_a_short_side_is_not_taken_for_colours(tmp_path, shape):
             lambda path: tifffile.imwrite(path, np.stack([XYZ, XYZ]), **IMAGEJ),
             "one channel",
         ),
-        ("a.png", lambda path: path.write_text("x"), "must end in"),
+        ("a.jpg", lambda path: path.write_text("x"), "must end in"),
         ("a.nii", lambda path: None, "no such file"),
     ],
 )

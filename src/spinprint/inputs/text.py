@@ -29,7 +29,7 @@ _PLAIN = str.maketrans(
     | {"，": ",", "；": ";", "．": "."}
 )
 # A spreadsheet's error values start with # too, and must not vanish as comments.
-_COMMENT = re.compile(r"#(?!N/A|NV\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?).*|%(?<!\d%).*|//.*")
+COMMENT = re.compile(r"#(?!N/A|NV\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?).*|%(?<!\d%).*|//.*")
 _EDGES = "".join(filter(str.isspace, map(chr, range(0x3001)))) + ",;[]"
 _SEPARATORS = re.compile(r"""[\s,;"'\[\]]+""")
 _QUOTED_COMMA = re.compile(r'"[+-]?[\d.]+,[\d.eE+-]+"')
@@ -124,37 +124,49 @@ def read_table(path: str | Path, decimal_comma: bool = False, max_rows: int | No
     settles a file of one column, where 1,5 would be read as two numbers. A file past `max_rows`
     is refused before its numbers are parsed.
     """
-    path = Path(path)
+    return parse_table(Path(path), read_lines(path), decimal_comma, max_rows)
+
+
+def read_lines(path: str | Path) -> list[str]:
+    """A table's lines, with typographic signs made plain."""
     text = read_text(path)
-    if not text.isascii():
-        text = text.translate(_PLAIN)
+    return (text if text.isascii() else text.translate(_PLAIN)).split("\n")
+
+
+def parse_table(
+    path: Path, source: list[str], decimal_comma: bool = False, max_rows: int | None = None
+) -> Table:
     source = [
-        _COMMENT.sub("", line) if "#" in line or "%" in line or "/" in line else line
-        for line in text.split("\n")
+        COMMENT.sub("", line) if "#" in line or "%" in line or "/" in line else line
+        for line in source
     ]
     blank = _EDGES + "\"'"
     lines = [n for n, line in enumerate(source, 1) if line.strip(blank)]
     body = [source[n - 1] for n in lines]
 
-    start = next((i for i, line in enumerate(body) if all(map(_is_number, _words(line)))), None)
+    start = next((i for i, line in enumerate(body) if all(map(is_number, split_words(line)))), None)
     if start is None:
         return _named_rows(path, body, lines)
-    if max_rows is not None and len(body) - start > max_rows:
-        raise InputError(f"{path}: {len(body) - start:,} rows are past the limit of {max_rows:,}")
-    width = len(_words(body[start]))
+    check_rows(path, len(body) - start, max_rows)
+    width = len(split_words(body[start]))
     for line, number in zip(body[:start], lines, strict=False):
         _refuse_damaged_row(path, line, number, width)
-    rows = _numbers(path, body[start:], lines[start:], decimal_comma)
+    rows = parse_numbers(path, body[start:], lines[start:], decimal_comma)
     if start and _has_index(body[start - 1], rows):
         rows = [row[1:] for row in rows]
     return Table(path, rows, lines[start:], [_heading(line) for line in body[:start]])
 
 
-def _words(line: str) -> list[str]:
+def check_rows(path: Path, count: int, limit: int | None) -> None:
+    if limit is not None and count > limit:
+        raise InputError(f"{path}: {count:,} rows are past the limit of {limit:,}")
+
+
+def split_words(line: str) -> list[str]:
     return [word for word in _SEPARATORS.split(line) if word]
 
 
-def _is_number(word: str) -> bool:
+def is_number(word: str) -> bool:
     try:
         float(word)
     except ValueError:
@@ -168,9 +180,9 @@ def _heading(line: str) -> str:
 
 def _refuse_damaged_row(path: Path, line: str, number: int, width: int) -> None:
     """A first row with a typing error must not pass for a title."""
-    words = _words(line)
-    bad = [word for word in words if not _is_number(word)]
-    annotated = width > 1 and all(map(_is_number, words[:width]))
+    words = split_words(line)
+    bad = [word for word in words if not is_number(word)]
+    annotated = width > 1 and all(map(is_number, words[:width]))
     if annotated or len(words) > (2 if len(words) == width else 3) * len(bad):
         raise InputError(
             f"{path}, line {number}: '{bad[0]:.40}' is not a number "
@@ -182,7 +194,7 @@ def _has_index(heading: str, rows: list[list[float]]) -> bool:
     """pandas and R write row numbers under an empty heading."""
     return (
         heading.replace('"', "").startswith((",", ";", "\t"))
-        and len(_words(heading)) == len(rows[0]) - 1
+        and len(split_words(heading)) == len(rows[0]) - 1
         and rows[0][0] in (0, 1)
         and all(row[0] == rows[0][0] + i for i, row in enumerate(rows))
     )
@@ -191,23 +203,23 @@ def _has_index(heading: str, rows: list[list[float]]) -> bool:
 def _named_rows(path: Path, body: list[str], lines: list[int]) -> Table:
     """A table that was transposed together with its header."""
     start = len(body)
-    while start and len(words := _words(body[start - 1])) > 2 and words[0][0].isalpha():
-        if not all(map(_is_number, words[1:])):
+    while start and len(words := split_words(body[start - 1])) > 2 and words[0][0].isalpha():
+        if not all(map(is_number, words[1:])):
             break
         start -= 1
     for line, number in zip(body[:start], lines, strict=False):
-        _refuse_damaged_row(path, line, number, len(_words(line)))
+        _refuse_damaged_row(path, line, number, len(split_words(line)))
     if start == len(body):
         raise InputError(f"{path}: holds no rows of numbers" if body else f"{path}: is empty")
-    names = [_words(line)[0] for line in body[start:]]
+    names = [split_words(line)[0] for line in body[start:]]
     rests = [re.sub(r"""^[\s,;"']*[^\s,;]+""", "", line) for line in body[start:]]
-    rows = _numbers(path, rests, lines[start:], False)
+    rows = parse_numbers(path, rests, lines[start:], False)
     columns = Table(path, rows, lines[start:], []).matrix().T.tolist()
     header = [*map(_heading, body[:start]), ",".join(names)]
     return Table(path, columns, [lines[start]] * len(columns), header)
 
 
-def _numbers(
+def parse_numbers(
     path: Path, body: list[str], lines: list[int], decimal_comma: bool
 ) -> list[list[float]]:
     text = "\n".join(line.strip(_EDGES) for line in body)
@@ -261,7 +273,7 @@ def _floats(path: Path, body: list[str], lines: list[int]) -> list[list[float]]:
         for line in body:
             rows.append(list(map(float, line.split())))
     except ValueError:
-        word = next(word for word in body[len(rows)].split() if not _is_number(word))
+        word = next(word for word in body[len(rows)].split() if not is_number(word))
         raise InputError(f"{path}, line {lines[len(rows)]}: '{word:.40}' is not a number") from None
     finally:
         if collecting:

@@ -1,4 +1,4 @@
-"""Three-dimensional images (TIFF, NIfTI, .npy), read a slab at a time."""
+"""Stacks and sections (TIFF, PNG, NIfTI, .npy), read a slab at a time."""
 
 import math
 import shutil
@@ -14,7 +14,7 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.substrates.cells.files import reading
-from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um
+from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um, without_colour
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels, pack_bits
 
 VOXEL_RANGE_UM = (0.001, 200.0)
@@ -29,7 +29,18 @@ Source = tuple[Sequence[int], Sequence[float] | None, Slabs]  # shape, stated vo
 class Image:
     shape: tuple[int, int, int]  # (nx, ny, nz)
     voxel_um: tuple[float, float, float]
-    slabs: Slabs
+    slabs: Slabs  # the values as stored; of a colour picture, the brightest channel
+    section: bool = False  # a single picture, whose columns are x
+
+    def array(self) -> np.ndarray:
+        """All values at once, indexed z, y, x."""
+        whole = None
+        for z, x, slab in self.slabs():
+            if whole is None:
+                whole = np.empty(self.shape[::-1], slab.dtype.newbyteorder("="))
+            whole[z : z + len(slab), :, x : x + slab.shape[2]] = slab
+        assert whole is not None
+        return whole
 
     def where(self, test: Callable[[np.ndarray], np.ndarray]) -> Voxels:
         """The voxels whose values pass a test."""
@@ -65,7 +76,10 @@ def check_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> int
 
 
 @contextmanager
-def open_image(path: Path | str, voxel_um: Sequence[float] | None) -> Iterator[Image]:
+def open_image(
+    path: Path | str, voxel_um: Sequence[float] | None, sections: bool = False
+) -> Iterator[Image]:
+    """With `sections`, a single picture is taken as a stack of one plane."""
     path = Path(path)
     ending = next((end for end in _FORMS if path.name.lower().endswith(end)), "")
     form, opener = _FORMS.get(ending, ("an image", None))
@@ -74,6 +88,18 @@ def open_image(path: Path | str, voxel_um: Sequence[float] | None) -> Iterator[I
             if opener is None:
                 raise InputError(f"{path}: an image's name must end in {', '.join(_FORMS)}.")
             shape, stated_um, slabs = opener(path, stack)
+        section = len(shape) == 2 and form != "a NumPy array" and form != "NIfTI"
+        if section and not sections:
+            raise InputError(
+                f"{path}: is a single picture; it must be a stack with a page a z. "
+                "A segmented section is a `mask`."
+            )
+        if section:
+            shape = (*shape, 1)
+            # A section's depth means nothing.
+            stated_um = stated_um and (*stated_um[:2], stated_um[0])
+            if voxel_um is not None and len(voxel_um) == 2:
+                voxel_um = (*voxel_um, voxel_um[0])
         if len(shape) < 3 or math.prod(shape[3:]) != 1 or 0 in shape:
             raise InputError(f"{path}: its shape is {tuple(shape)}; it must have three axes.")
         nx, ny, nz = map(int, shape[:3])
@@ -89,7 +115,7 @@ def open_image(path: Path | str, voxel_um: Sequence[float] | None) -> Iterator[I
                         raise InputError(f"{path}: holds {slab.dtype} values, not real numbers.")
                     yield z, x, slab
 
-        yield Image((nx, ny, nz), _voxel_size(path, voxel_um, stated_um), guarded)
+        yield Image((nx, ny, nz), _voxel_size(path, voxel_um, stated_um), guarded, section)
 
 
 def _voxel_size(
@@ -134,6 +160,28 @@ def _tiff(path: Path, stack: ExitStack) -> Source:
     return shape, tiff_voxel_um(tiff), lambda: ((z, 0, p[None]) for z, p in enumerate(planes()))
 
 
+def _png(path: Path, stack: ExitStack) -> Source:
+    from PIL.PngImagePlugin import PngImageFile
+
+    # Not Image.open, whose limit on pixels is below a slide scanner's sections.
+    picture = stack.enter_context(PngImageFile(path))
+    if picture.n_frames > 1:
+        raise InputError(f"{path}: is an animation; save a stack as a TIFF.")
+
+    def slabs() -> Iterator[tuple[int, int, np.ndarray]]:
+        with PngImageFile(path) as checked:
+            checked.verify()
+        plane = np.asarray(picture)
+        if picture.mode == "P":
+            colours = np.reshape(picture.getpalette() or [], (-1, 3)).astype(np.uint8)
+            used = colours[np.unique(plane)]
+            # Greys are the picture's values; other colours only tell its labels apart.
+            plane = colours[plane, 0] if (used == used[:, :1]).all() else plane
+        yield 0, 0, without_colour(plane, 2)[None] if plane.ndim == 3 else plane[None]
+
+    return picture.size, None, slabs
+
+
 def _nifti(path: Path, stack: ExitStack) -> Source:
     import nibabel
 
@@ -173,6 +221,7 @@ _FORMS: dict[str, tuple[str, Callable[[Path, ExitStack], Source] | None]] = {
     ".tif": ("TIFF", _tiff),
     ".tiff": ("TIFF", _tiff),
     ".zip": ("a zipped TIFF", _tiff),
+    ".png": ("PNG", _png),
     ".nii": ("NIfTI", _nifti),
     ".nii.gz": ("NIfTI", _nifti),
     ".npy": ("a NumPy array", _npy),

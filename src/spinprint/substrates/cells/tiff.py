@@ -18,8 +18,8 @@ _UNITS_UM = {
 
 def tiff_planes(
     path: Path, tiff: Any, file: IO[bytes]
-) -> tuple[tuple[int, int, int], Callable[[], Iterator[np.ndarray]]]:
-    """(nx, ny, nz), and a function that yields each z as a y, x array."""
+) -> tuple[tuple[int, ...], Callable[[], Iterator[np.ndarray]]]:
+    """(nx, ny, nz), or a single picture's (nx, ny); and a function that yields each plane."""
     series = tiff.series[0]
     page = series.keyframe
     stacked = {
@@ -48,20 +48,22 @@ def tiff_planes(
             return np.frombuffer(file.read(page.nbytes), dtype).reshape(page.shape)
         return _decode(pages[z], file)
 
-    if count == 1:
-        if not (tiff.is_shaped and series.ndim == 3):
-            raise InputError(f"{path}: is a single picture; it must be a stack with a page a z.")
+    if count == 1 and tiff.is_shaped and series.ndim == 3:
         # tifffile stores an array with a side of 3 or 4 as one colour picture.
         return series.shape[::-1], lambda: iter(series.asarray())
 
     def planes() -> Iterator[np.ndarray]:
         for plane in map(read, range(count)):
-            if "S" in page.axes:  # the brightest of red, green and blue; never alpha
-                colours = np.moveaxis(plane, page.axes.index("S"), 0)
-                plane = colours[: 3 if len(colours) > 2 else 1].max(axis=0)
-            yield plane
+            yield without_colour(plane, page.axes.index("S")) if "S" in page.axes else plane
 
-    return (page.imagewidth, page.imagelength, count), planes
+    size = page.imagewidth, page.imagelength
+    return (*size, count) if count > 1 else size, planes
+
+
+def without_colour(plane: np.ndarray, axis: int) -> np.ndarray:
+    """The brightest of red, green and blue; never alpha."""
+    colours = np.moveaxis(plane, axis, 0)
+    return colours[: 3 if len(colours) > 2 else 1].max(axis=0)
 
 
 def _decode(page: Any, file: IO[bytes]) -> np.ndarray:
@@ -91,7 +93,7 @@ def tiff_voxel_um(tiff: Any) -> list[float] | None:
         meta, tags = tiff.imagej_metadata, tiff.pages.first.tags
         ratios = [tags.valueof(f"{axis}Resolution", (0, 0)) for axis in "XY"]
         sizes = [length / pixels if pixels else None for pixels, length in ratios]
-        sizes.append(meta.get("spacing"))
+        sizes.append(meta.get("spacing", 1))  # ImageJ leaves out a spacing of 1
         units = [str(meta.get(f"{axis}unit", meta.get("unit"))) for axis in ("", "y", "z")]
     if None in sizes or any(unit.lower() not in _UNITS_UM for unit in units):
         return None

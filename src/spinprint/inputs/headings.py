@@ -1,0 +1,70 @@
+"""A column's heading: the quantity that it names, and its unit."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+# Units are spelt in lower case without signs: s/mm² is smm2, and µm is um.
+LENGTH_UM = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6} | dict.fromkeys(
+    ("um", "micron", "microns", "micrometer", "micrometre", "micrometers", "micrometres"), 1.0
+)
+TIME_S = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
+GRADIENT_T_M = {"tm": 1.0, "mtm": 1e-3, "gcm": 1e-2, "tmm": 1e3, "mtmm": 1.0}
+B_S_MM2 = {"smm2": 1.0, "sm2": 1e-6, "msum2": 1e3}
+NO_UNIT = dict.fromkeys(("au", "1", "unitless"), 1.0)
+
+_SIGNS = re.compile(r"[\W_]+")
+_BRACKETS = re.compile(r"(.+?)[(\[{](.*)[)\]}]")
+
+
+@dataclass(frozen=True)
+class Column:
+    """`names` is a pattern for the heading without its signs, in any case: pos_X is posx."""
+
+    names: str
+    units: Mapping[str, float] = field(default_factory=dict)  # each one's size in the reader's own
+    text: bool = False
+
+
+def position(axis: str) -> Column:
+    """A coordinate of a centre, in µm."""
+    of = "(?:cent(?:re|er|roid)|pos(?:ition)?|coord(?:inate)?|loc(?:ation)?|[cp])"
+    return Column(f"{of}?{axis}|{axis}{of}|{axis}[01]", LENGTH_UM)
+
+
+def component(axis: str, units: Mapping[str, float] = NO_UNIT) -> Column:
+    """A component of a gradient or of its direction."""
+    of = "(?:g|grad(?:ient)?|bvecs?|b|dir(?:ection)?|vec(?:tor)?|[nuv])"
+    return Column(f"{of}{{0,2}}{axis}|{axis}{of}", units)
+
+
+RADIUS = Column("r|rad|radius|radii", LENGTH_UM)
+DIAMETER = Column("d|dia|diam|diameters?", LENGTH_UM)
+
+
+def identify(heading: str, columns: Mapping[str, Column]) -> tuple[str, str] | None:
+    """The key of the column that a heading names, and its unit or "". A unit in brackets need not
+    be a known one."""
+    if len(heading) > 100:
+        return None
+    heading = unicodedata.normalize("NFKC", heading).strip()
+    if bracketed := _BRACKETS.fullmatch(heading):
+        splits = [(bracketed[1], bracketed[2])]
+    else:
+        cuts = _SIGNS.finditer(heading)
+        splits = [(heading, ""), *((heading[: cut.start()], heading[cut.end() :]) for cut in cuts)]
+    for name, written in splits:
+        unit = spell_unit(written)
+        for key, column in columns.items():
+            named = re.fullmatch(column.names, _SIGNS.sub("", name), re.IGNORECASE)
+            if named and (bracketed or not unit or unit in column.units):
+                return key, unit
+    return None
+
+
+def spell_unit(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
+    # A µ in another code page turns into these.
+    text = re.sub(r"^\W*in[ _]|(?<![a-z])per(?![a-z])|â(?=u)", "", text).replace("î1⁄4", "u")
+    return _SIGNS.sub("", text)

@@ -1,0 +1,57 @@
+"""A sheet of text with a header, such as a list of subjects."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from spinprint.inputs.cells import is_blank, is_comment, split_header, split_rows
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.text import check_rows, read_text
+
+
+def read_records(
+    path: str | Path, required: Collection[str], max_rows: int | None = None
+) -> dict[int, dict[str, str]]:
+    """Each row under its line number, as its cells under their headings.
+
+    The header is the first line that has the `required` headings. Headings come in lower case with
+    _ for blanks. Cells stay text, so 007 keeps its zeros; empty ones are left out.
+    """
+    path = Path(path)
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    source = {number: line for number, line in numbered if not is_blank(line)}
+    headers = ((number, *split_header(line)) for number, line in list(source.items())[:100])
+    found = [header for header in headers if set(required) <= set(map(_key, header[1]))]
+    if not found:
+        wanted = " and ".join(f"'{name}'" for name in required)
+        raise InputError(
+            f"{path}: {'has no header that names ' + wanted if source else 'is empty'}"
+        )
+    # A title or a comment may use the same word.
+    start, headings, separator = min(found, key=lambda h: (h[2] == " ", is_comment(source[h[0]])))
+    keys = list(map(_key, headings))
+    if len(keys) == 1:
+        separator = ","
+    for key in filter(None, keys):
+        if keys.count(key) > 1:
+            raise InputError(f"{path}, line {start}: two columns are named '{key:.40}'")
+    numbers = [n for n, line in source.items() if n > start and not line.lstrip().startswith("#")]
+    check_rows(path, len(numbers), max_rows)
+    records = {}
+    for number, cells in split_rows(path, [source[n] for n in numbers], numbers, separator):
+        if len(cells) > len(keys) or (separator == " " and len(cells) < len(keys)):
+            raise InputError(
+                f"{path}, line {number}: has {len(cells)} cells under {len(keys)} headings; "
+                "put quotes around a cell that holds the separator"
+            )
+        records[number] = {k: cell for k, cell in zip(keys, cells, strict=False) if k and cell}
+        for name in required:
+            if name not in records[number]:
+                raise InputError(f"{path}, line {number}: its {name} is empty")
+    if not records:
+        raise InputError(f"{path}: has no rows under its header")
+    return records
+
+
+def _key(heading: str) -> str:
+    return re.sub(r"[\s-]+", "_", heading.strip(" '\u200b\ufeff").lower())
