@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import spinprint
 from spinprint.dictionary.export import export
-from spinprint.dictionary.profiles import Profiles
+from spinprint.dictionary.legendre import even_legendre, legendre_series
 from spinprint.fitting import fit
 from spinprint.protocols.directions import spread
 
@@ -77,21 +77,18 @@ def build(folder):
 
 def mixtures(d, fascicles, csf, rng):
     """Noisy voxels of random entries at random directions."""
-    stored, turning = d[d.protocols[0]], d.turning(d.protocols[0])
+    stored = d[d.protocols[0]]
     b, gradient = stored["b_s_mm2"].values, stored["direction"].values
     peaks = rng.normal(size=(VOXELS, fascicles, 3))
     peaks /= np.linalg.norm(peaks, axis=2, keepdims=True)
     weights = rng.dirichlet([5] * fascicles + [1 if csf else 1e-9], VOXELS)
     signals = weights[:, -1:] * np.exp(-3e-3 * b) + rng.normal(0, 1 / SNR, (VOXELS, len(b)))
     entries = rng.integers(len(d.index), size=(VOXELS, fascicles))
-    turning = turning.load()
-    for entry in np.unique(entries):
-        timing = int(turning["timing"][b.argmax()])
-        profiles = Profiles(turning, np.array([entry]), d.index.iloc[[entry]], timing)
-        amplitude = turning["amplitude"].values[entry, :, 0]
-        for voxel, k in np.argwhere(entries == entry):
-            turned = profiles.at(b, (gradient @ peaks[voxel, k]) ** 2)[0]
-            signals[voxel] += weights[voxel, k] * amplitude @ turned
+    series = legendre_series(d, d.protocols[0], np.arange(len(d.index)))
+    for voxel, k in np.ndindex(entries.shape):
+        coefficients = series.coefficients[entries[voxel, k], series.shell]
+        legendre = even_legendre(gradient @ peaks[voxel, k], coefficients.shape[1])
+        signals[voxel] += weights[voxel, k] * np.sum(coefficients * legendre, axis=1)
     return signals, peaks
 
 

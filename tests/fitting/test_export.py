@@ -36,7 +36,7 @@ def test_fields_are_in_si_units(tmp_path):
     assert (file["T2_csf"], file["DIFF_csf"]) == pytest.approx((2, 3e-9), rel=1e-12)
 
 
-def test_jitter_is_moved_onto_shells_with_its_signal(tmp_path):
+def test_jitter_is_moved_onto_shells_with_its_signal(tmp_path, caplog):
     rng = np.random.default_rng(0)
     b = table()[0] * rng.uniform(0.99, 1.01, 64) + rng.choice([5, 10], 64)
     d = ClosedForm(gradients=(b, random_axes(rng, 64)))
@@ -45,6 +45,7 @@ def test_jitter_is_moved_onto_shells_with_its_signal(tmp_path):
     assert len(np.unique(scheme[:, 3])) == 4 and not scheme[:4, :4].any()
     expected = d.turned(Z, (b_s_mm2(scheme), scheme[:, :3]))
     np.testing.assert_allclose(file["dictionary"], expected.T, atol=3e-7)
+    assert "with 0 in place of every b up to 10" in caplog.text
 
 
 def test_entries_without_an_axis_are_left_out(tmp_path, caplog):

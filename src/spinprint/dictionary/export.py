@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinprint.dictionary.profiles import Profiles
+from spinprint.dictionary.legendre import legendre_series
 from spinprint.dictionary.selection import (
     WATER_DIFFUSIVITY_UM2_MS,
     choose_entries,
@@ -31,6 +31,8 @@ SHELL_WIDTH = 0.04
 TIMING_WIDTH = 0.01
 # Version 5 counts an array's bytes in 32 bits, and MATLAB reads them as signed.
 MAX_VALUES = 2**31 // 8 - 1000
+# Entries whose Legendre series are held at once.
+BLOCK_ENTRIES = 1024
 # Longer endings first.
 SI_UNITS = {
     "_um2_ms": ("_m2_s", 1e-9),
@@ -39,6 +41,11 @@ SI_UNITS = {
     "_ms": ("_s", 1e-3),
     "_deg": ("_rad", np.pi / 180),
 }
+B0_NOTICE = (
+    "protocol '%s' has a \"b0\" of %g s/mm², which the file holds as 0. "
+    "microstructure_fingerprinting refuses a b that the file lacks, so give it a copy of the "
+    "scan's bval with 0 in place of every b up to %g"
+)
 
 log = logging.getLogger("spinprint")
 
@@ -63,10 +70,12 @@ def export(
     if turning is None:
         raise InputError(f"protocol '{name}': the format holds gradients along one axis only")
 
-    signal = stored["signal"].values[entries].astype(float)
-    signal += _shift(turning, index, entries, stored, shells_s_mm2)
+    signal = stored["signal"].isel(entry=entries).values.astype(float)
+    signal += _shift(d, name, entries, shells_s_mm2)
     if (b0 := shells_s_mm2 == 0).any():
         signal[:, b0] = signal[:, [np.where(b0, b_s_mm2, np.inf).argmin()]]
+        if (nominal := b_s_mm2[b0].max()) > 0:
+            log.warning(B0_NOTICE, name, nominal, nominal)
     else:
         log.warning("protocol '%s' has no b0, so the file cannot fit a scan that has one", name)
 
@@ -151,24 +160,18 @@ def _scheme(stored: "Dataset", shells_s_mm2: Floats, where: str) -> Floats:
     return scheme
 
 
-def _shift(
-    turning: "Dataset",
-    index: "DataFrame",
-    entries: NDArray[np.int64],
-    stored: "Dataset",
-    shells_s_mm2: Floats,
-) -> Floats:
+def _shift(d: Any, protocol: str, entries: NDArray[np.int64], shells_s_mm2: Floats) -> Floats:
     """What each signal gains when its b is moved onto its shell's."""
-    b_s_mm2, timing = stored["b_s_mm2"].values, turning["timing"].values
-    moved = ~np.isclose(b_s_mm2, shells_s_mm2, rtol=1e-7, atol=0)
+    b_s_mm2, cosine = d[protocol]["b_s_mm2"].values, d[protocol]["direction"].values[:, 2]
+    rows = np.flatnonzero(~np.isclose(b_s_mm2, shells_s_mm2, rtol=1e-7, atol=0))
     shift = np.zeros((len(entries), len(b_s_mm2)))
-    for each in np.unique(timing[moved]):
-        rows = np.flatnonzero(moved & (timing == each))
-        square = stored["direction"].values[rows, 2] ** 2
-        amplitude = turning["amplitude"].values[entries][:, :, turning["echo"].values[rows]]
-        profiles = Profiles(turning, entries, index, each)
-        gain = profiles.at(shells_s_mm2[rows], square) - profiles.at(b_s_mm2[rows], square)
-        shift[:, rows] = np.sum(amplitude * gain, axis=1)
+    if len(rows):
+        b = np.append(shells_s_mm2[rows], b_s_mm2[rows])
+        for start in range(0, len(entries), BLOCK_ENTRIES):
+            block = slice(start, start + BLOCK_ENTRIES)
+            series = legendre_series(d, protocol, entries[block], b, np.tile(rows, 2))
+            moved, own = np.hsplit(series.at(np.tile(cosine[rows], 2)), 2)
+            shift[block, rows] = moved - own
     return shift
 
 

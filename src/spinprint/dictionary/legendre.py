@@ -50,6 +50,7 @@ class Factors:
     shells: Integers
     left: Floats  # entry × rank
     right: Floats  # rank × shell × order
+    scale: float  # the strongest signal without gradient, under any timing
 
 
 def even_legendre(cosine: Floats, orders: int) -> Floats:
@@ -128,7 +129,7 @@ def legendre_factors(
 def _by_timing(tables: "Dataset", isotropic: NDArray[np.bool_], keys: Floats) -> Iterator[Factors]:
     amplitude, radial, axial = (tables[name].values for name in ("amplitude", "across", "along"))
     amplitude = amplitude.astype(float)
-    tolerance = TOLERANCE * amplitude.sum(axis=1).max()
+    scale = float(amplitude.sum(axis=1).max())
     for timing in np.unique(keys[:, 0]).astype(int):
         shells = np.flatnonzero(keys[:, 0] == timing)
         echoes, echo = np.unique(keys[shells, 1].astype(int), return_inverse=True)
@@ -142,12 +143,12 @@ def _by_timing(tables: "Dataset", isotropic: NDArray[np.bool_], keys: Floats) ->
                     continue
                 profiles = [table[members, side, timing] for table in (radial, axial)]
                 left, right = _product(*profiles, nodes, b, round_)
-                by_entry, by_echo = low_rank(weight[members], tolerance)
+                by_entry, by_echo = low_rank(weight[members], TOLERANCE * scale)
                 lefts.append(np.zeros((len(weight), by_entry.shape[1] * left.shape[1])))
                 lefts[-1][members] = _outer(by_entry, left)
                 weighted = by_echo[:, None, echo, None] * right
                 rights.append(weighted.reshape(-1, *right.shape[1:]))
-        yield _joined(shells, len(amplitude), lefts, rights, tolerance)
+        yield _joined(shells, len(amplitude), lefts, rights, scale)
 
 
 def _product(
@@ -192,16 +193,16 @@ def _outer(first: Floats, second: Floats) -> Floats:
 
 
 def _joined(
-    shells: Integers, entries: int, lefts: list[Floats], rights: list[Floats], tolerance: float
+    shells: Integers, entries: int, lefts: list[Floats], rights: list[Floats], scale: float
 ) -> Factors:
     """The sum of several products, without the orders that add nothing."""
     if not lefts:
-        return Factors(shells, np.zeros((entries, 1)), np.zeros((1, len(shells), 1)))
+        return Factors(shells, np.zeros((entries, 1)), np.zeros((1, len(shells), 1)), scale)
     orders = max(right.shape[2] for right in rights)
     left = np.hstack(lefts)
     right = np.vstack([np.pad(r, [(0, 0), (0, 0), (0, orders - r.shape[2])]) for r in rights])
     reach = np.tensordot(np.abs(left).max(axis=0), np.abs(right), 1)  # a bound: shell × order
-    return Factors(shells, left, right[..., : rank(reach, tolerance)])
+    return Factors(shells, left, right[..., : rank(reach, TOLERANCE * scale)], scale)
 
 
 def low_rank(values: Floats, tolerance: float) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from spinprint.dictionary.selection import (
     choose_protocol,
     water_t2_ms,
 )
-from spinprint.fitting.basis import Basis, Integers, standing_basis, turning_basis
+from spinprint.fitting.basis import Basis, Integers, rotation_basis, standing_basis
 from spinprint.fitting.gradients import Gradients, check_measurements, check_same, place
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import S_MM2, Floats
@@ -69,12 +69,12 @@ def build_model(
     turned = _can_turn(index, name, turning is not None, has_peaks)
     if turned:
         if own is not None:
-            gradients, rows = place(own, gradients, turning)
-        basis = turning_basis(turning, entries, index, rows, gradients.b_s_mm2)
+            gradients, rows = place(own, gradients, turning.isel(entry=entries))
+        basis = rotation_basis(dictionary, name, entries, rows, gradients.b_s_mm2)
     else:
         if own is not None:
             check_same(own, gradients)
-        basis = standing_basis(stored["signal"].values[entries].astype(float))
+        basis = standing_basis(stored["signal"].isel(entry=entries).values.astype(float))
 
     decay = gradients.b_s_mm2 * S_MM2 * WATER_DIFFUSIVITY_UM2_MS
     decay += stored["transverse_ms"].values[rows] / water_t2_ms(index)
