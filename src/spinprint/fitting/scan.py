@@ -151,12 +151,12 @@ def fit_scan(
         has_peaks=has_peaks,
     )
     fitter = Fitter(model, scan.peaks.fascicles if has_peaks else None, threads)
-    scan.peaks.announce()
     with scratch_folder(Path(out)) as scratch:
         maps = Maps(scan.dwi, scratch)
         maps.spare(Path(out), scan.images(), fitter.columns(0))
         for k, image in enumerate(scan.images()):
             image.unpack(scratch / f"input-{k}")
+        scan.peaks.settle(scan.dwi, scan.runs(), model.gradients)
         record = {
             "dictionary": str(dictionary.path),
             "protocol": model.protocol,
