@@ -76,9 +76,47 @@ def test_formats(tmp_path, monkeypatch, name):
     if name in PLAIN:
         with pytest.raises(InputError, match="Give voxel_um"):
             check_mask(path, None)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    with pytest.raises(InputError, match=name):
-        read_mask(path, SIZE_UM)
+    monkeypatch.setattr(images, "DECODED_VOXELS", 0)
+    whole = path.read_bytes()
+    for length in np.linspace(1, 0.97 * len(whole), 25).astype(int):
+        path.write_bytes(whole[:length])
+        with pytest.raises(InputError, match=f"{name}.*cut short"):
+            check_mask(path, SIZE_UM)
+
+
+@pytest.mark.parametrize(
+    ("name", "axes", "message"),
+    [("a.tif", "CYX", "channel"), ("a.tif", "TYX", "time"), ("a.ome.tif", "TYX", "time")],
+)
+def test_only_z_is_read_as_z(tmp_path, name, axes, message):
+    kind = {"imagej": name == "a.tif", "photometric": "minisblack"}
+    tifffile.imwrite(tmp_path / name, XYZ.T[:2], **kind, metadata={"axes": axes})
+    with pytest.raises(InputError, match=f"a {message} axis"):
+        check_mask(tmp_path / name, SIZE_UM)
+
+
+def test_a_second_stack_in_a_file_is_not_dropped(tmp_path):
+    for _ in range(2):
+        tifffile.imwrite(tmp_path / "a.tif", XYZ.T, append=True)
+    with pytest.raises(InputError, match="2 separate images"):
+        check_mask(tmp_path / "a.tif", SIZE_UM)
+
+
+def test_imagej_leaves_out_a_spacing_of_one(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", XYZ.T, **IMAGEJ, metadata={"axes": "ZYX", "unit": "um"})
+    assert read_mask(tmp_path / "a.tif").voxel_um == pytest.approx((0.1, 0.2, 1))
+
+
+def test_grey_levels_are_no_mask(tmp_path, caplog):
+    cube = np.pad(np.ones((8, 8, 8)), 8)
+    grey = np.random.default_rng(0).normal(100 * cube, 5).round()
+    for values in (grey + 100, grey.clip(0), (grey - 5).clip(0), cube + 1):
+        np.save(tmp_path / "a.npy", values)
+        with pytest.raises(InputError, match="kind: stack"):
+            read_mask(tmp_path / "a.npy", SIZE_UM)
+    np.save(tmp_path / "a.npy", grey * cube)
+    assert read_mask(tmp_path / "a.npy", SIZE_UM).count == 512
+    assert "kind: stack" in caplog.text
 
 
 @pytest.mark.parametrize("shape", [(9, 8, 3), (4, 8, 9)])

@@ -4,7 +4,15 @@ import trimesh
 from scipy import ndimage
 
 from spinprint.inputs.errors import InputError
-from spinprint.substrates.cells import Voxels, segment_stack, smooth_surface, smoothing, stack
+from spinprint.substrates.cells import (
+    Voxels,
+    denoise,
+    images,
+    segment_stack,
+    smooth_surface,
+    smoothing,
+    stack,
+)
 
 X, Y, Z = np.indices((70, 48, 40)) - 19.3
 BALL = X**2 + Y**2 + Z**2 < 12**2
@@ -44,6 +52,52 @@ def photographed(cell, noise=5):
 @pytest.mark.parametrize("noise", [0, 5, 15])
 def test_automatic_thresholds_keep_an_even_cell_its_size(segment, noise):
     assert segment(photographed(BALL, noise)).sum() == pytest.approx(BALL.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("snr", [2, 3, 5])
+def test_automatic_thresholds_stand_noise(segment, snr, caplog):
+    inside = segment(photographed(BALL, 200 / snr))
+    assert (inside != BALL).sum() < 0.15 * BALL.sum()
+    assert inside.sum() == pytest.approx(BALL.sum(), rel=0.08)
+    assert "smoothed" in caplog.text
+
+
+@pytest.mark.parametrize("noise", [0, 5, 60])
+@pytest.mark.parametrize("hot", [np.s_[60, 5, 5], np.s_[0, 0, :], np.s_[50:52, 7:10, 3:5]])
+def test_automatic_thresholds_stand_hot_pixels(segment, hot, noise, caplog):
+    image = photographed(BALL, noise)
+    clean = segment(image)
+    assert "hot pixels" not in caplog.text
+    image[hot] = image[19, 19, 19] = 65535
+    assert (segment(image) != clean).sum() < 0.01 * clean.sum()
+    assert "hot pixels" in caplog.text
+
+
+def test_crowded_cells_on_an_uneven_background_get_otsu_and_a_notice(segment, caplog):
+    field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=BALL.shape), 3)
+    inside = segment(photographed(field / field.std(), 20))
+    assert (inside == (field > field.mean())).mean() > 0.9
+    assert "overlap in brightness" in caplog.text
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_smoothing_by_slabs_is_smoothing_the_whole(tmp_path, monkeypatch, order):
+    monkeypatch.setattr(images, "SLAB_BYTES", 1)
+    monkeypatch.setattr(denoise, "BLOCK_VOXELS", 1)
+    values = np.asarray(photographed(BALL), order=order)
+    np.save(tmp_path / "a.npy", values)
+    expected = ndimage.gaussian_filter(values, (1.5, 1.5, 0.75), mode="mirror", truncate=3)
+    with images.open_image(tmp_path / "a.npy", (1, 1, 2)) as image:
+        np.testing.assert_allclose(denoise.smoothed(image, 1.5, 0)[0].array().T, expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("thresholds", "notice"),
+    [((244, 244), "speck"), ((0, 100), "100% of the stack"), ((36, 36), "one voxel thick")],
+)
+def test_a_senseless_segmentation_gets_a_notice(segment, thresholds, notice, caplog):
+    segment(photographed(BALL), *thresholds)
+    assert notice in caplog.text
 
 
 def test_automatic_thresholds_keep_a_dim_process_but_not_dim_debris(segment):

@@ -1,10 +1,15 @@
 """What the readers of binary files share."""
 
+import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from spinprint.inputs.errors import InputError
+
+# tifffile reads on past damage, and only logs it. It also logs oddities in tags that we do not use.
+_DAMAGE = re.compile("missing|zeroed|invalid(?! ASCII)|corrupt|truncat|failed to (read|reshape)")
 
 
 @contextmanager
@@ -16,10 +21,41 @@ def reading(path: Path, form: str) -> Iterator[None]:
             raise InputError(f"{path}: {cause} (paths start at {Path.cwd()})")
         if not path.stat().st_size:
             raise InputError(f"{path}: is empty")
-        yield
+        with _logged_damage_raises():
+            yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
         raise InputError(
             f"{path}: cannot be read as {form}; it may be damaged or cut short ({error!s:.200})"
         ) from error
+
+
+def check_length(path: Path, found: int, needed: int) -> None:
+    if found < needed:
+        raise InputError(
+            f"{path}: is cut short: it holds {found:,} of the {needed:,} bytes that its header "
+            "states. Copy or export it again."
+        )
+
+
+@contextmanager
+def _logged_damage_raises() -> Iterator[None]:
+    damage = []
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR or _DAMAGE.search(record.getMessage()):
+            damage.append(re.sub(r"^<.*?> ", "", record.getMessage()))
+        return False
+
+    library = logging.getLogger("tifffile")
+    level = library.level
+    library.setLevel(logging.WARNING)
+    library.filters.insert(0, note)
+    try:
+        yield
+    finally:
+        library.removeFilter(note)
+        library.setLevel(level)
+        if damage:  # the cause of whatever else went wrong
+            raise ValueError(damage[0])

@@ -1,5 +1,6 @@
 """Stacks and sections (TIFF, PNG, NIfTI, .npy), read a slab at a time."""
 
+import gzip
 import math
 import shutil
 import tempfile
@@ -13,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from spinprint.inputs.errors import InputError
-from spinprint.substrates.cells.files import reading
+from spinprint.substrates.cells.files import check_length, reading
+from spinprint.substrates.cells.greys import Levels
 from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um, without_colour
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels, pack_bits
 
 VOXEL_RANGE_UM = (0.001, 200.0)
 SLAB_BYTES = 1 << 25
+DECODED_VOXELS = 1 << 25  # a check decodes no larger image, since that takes seconds
 
 # Each slab is indexed z, y, x, and comes with its first z and its first x, a multiple of 8.
 Slabs = Callable[[], Iterator[tuple[int, int, np.ndarray]]]
@@ -61,18 +64,23 @@ class Image:
 
 
 def read_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> Voxels:
-    """The non-zero voxels of an image. NaN, as some tools mark the background, is outside."""
+    """The non-zero voxels of an image."""
+    levels = Levels()
     with open_image(path, voxel_um) as image:
-        voxels = image.where(lambda slab: np.abs(slab) > 0 if slab.dtype.kind == "f" else slab != 0)
+        voxels = image.where(levels.add)
+    levels.check(path)
     if not voxels.count:
         raise InputError(f"{path}: every voxel is 0, so the mask has no inside.")
     return voxels
 
 
 def check_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> int:
-    """Check an image's header and voxel size, and return its number of voxels."""
+    """Check that an image is whole and has a voxel size, and return its number of voxels."""
     with open_image(path, voxel_um) as image:
-        return math.prod(image.shape)
+        count = math.prod(image.shape)
+        for _ in image.slabs() if count <= DECODED_VOXELS else ():
+            pass
+    return count
 
 
 @contextmanager
@@ -100,7 +108,12 @@ def open_image(
             stated_um = stated_um and (*stated_um[:2], stated_um[0])
             if voxel_um is not None and len(voxel_um) == 2:
                 voxel_um = (*voxel_um, voxel_um[0])
-        if len(shape) < 3 or math.prod(shape[3:]) != 1 or 0 in shape:
+        if math.prod(shape[3:]) > 1:
+            raise InputError(
+                f"{path}: its shape is {tuple(shape)}, with a fourth axis of times or channels; "
+                "it must have three axes. Save one volume by itself."
+            )
+        if len(shape) < 3 or min(shape) < 1:
             raise InputError(f"{path}: its shape is {tuple(shape)}; it must have three axes.")
         nx, ny, nz = map(int, shape[:3])
         if nx * ny * nz > MAX_VOXELS:
@@ -167,10 +180,10 @@ def _png(path: Path, stack: ExitStack) -> Source:
     picture = stack.enter_context(PngImageFile(path))
     if picture.n_frames > 1:
         raise InputError(f"{path}: is an animation; save a stack as a TIFF.")
+    with PngImageFile(path) as checked:
+        checked.verify()
 
     def slabs() -> Iterator[tuple[int, int, np.ndarray]]:
-        with PngImageFile(path) as checked:
-            checked.verify()
         plane = np.asarray(picture)
         if picture.mode == "P":
             colours = np.reshape(picture.getpalette() or [], (-1, 3)).astype(np.uint8)
@@ -186,6 +199,9 @@ def _nifti(path: Path, stack: ExitStack) -> Source:
     import nibabel
 
     image: Any = nibabel.load(path, mmap=False, keep_file_open=True)
+    stored = image.dataobj
+    needed = stored.offset + math.prod(image.shape) * stored.dtype.itemsize
+    check_length(path, _unpacked_size(path), needed)
     unit_um = {"meter": 1e6, "mm": 1e3, "micron": 1.0}.get(image.header.get_xyzt_units()[0])
     # The header is in single precision: take the decimals that were meant.
     zooms = [float(str(zoom)) for zoom in image.header.get_zooms()[:3]]
@@ -197,6 +213,13 @@ def _nifti(path: Path, stack: ExitStack) -> Source:
             yield z, 0, np.asarray(image.dataobj[:, :, z : z + step]).T.reshape(-1, ny, nx)
 
     return image.shape, [zoom * unit_um for zoom in zooms] if unit_um else None, slabs
+
+
+def _unpacked_size(path: Path) -> int:
+    if path.suffix.lower() != ".gz":
+        return path.stat().st_size
+    with gzip.open(path) as stream:  # its checksum is tested at its end
+        return stream.seek(8 * MAX_VOXELS + SLAB_BYTES)
 
 
 def _npy(path: Path, stack: ExitStack) -> Source:

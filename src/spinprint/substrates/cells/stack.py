@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.denoise import SPECK_VOXELS
 from spinprint.substrates.cells.images import open_image
 from spinprint.substrates.cells.outline import draw_outline
 from spinprint.substrates.cells.surface import components
@@ -31,7 +32,7 @@ def segment_stack(
         raise InputError(f"{path}: low ({low:g}) must not be above high ({high:g}).")
     with open_image(path, voxel_um) as image:
         if low is None or high is None:
-            automatic = choose_thresholds(image, path)
+            image, *automatic = choose_thresholds(image, path)
             if high is None:
                 high = automatic[1] if low is None else max(automatic[1], low)
             low = min(automatic[0], high) if low is None else low
@@ -47,9 +48,29 @@ def segment_stack(
             f"{100 * voxels.count / math.prod(voxels.shape):.2g} % of the stack"
         )
         log.info("%s: segmented with %s.", path, summary)
+        _check_sense(path, voxels)
         if folder is not None:
             draw_outline(image, voxels, summary, Path(folder) / "outline.png")
     return voxels
+
+
+def _check_sense(path: Path | str, voxels: Voxels) -> None:
+    share = voxels.count / math.prod(voxels.shape)
+    if voxels.count < SPECK_VOXELS:
+        cause = f"only a speck of {voxels.count} voxels is kept. Lower high and low"
+    elif share > 0.75:
+        cause = (
+            f"{share:.0%} of the stack is kept. Raise low above the background, or invert the "
+            "stack if its cells are the darker part"
+        )
+    elif voxels.wall_counts(False).sum() > 3 * voxels.count:
+        cause = (
+            "what is kept is mostly one voxel thick, as noise is. Raise low, or leave out low and "
+            "high to have the stack smoothed"
+        )
+    else:
+        return
+    log.warning("%s: %s; see outline.png.", path, cause)
 
 
 def _hysteresis(weak: Voxels, strong: Voxels) -> Voxels:

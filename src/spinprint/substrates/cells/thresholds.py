@@ -1,42 +1,110 @@
 """Automatic thresholds for a fluorescence stack: a bright cell on a dark background."""
 
+import logging
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.denoise import (
+    SPECK_VOXELS,
+    hot_level,
+    pixel_noise,
+    smoothed,
+    without_hot_pixels,
+)
 from spinprint.substrates.cells.images import Image
+
+log = logging.getLogger("spinprint")
 
 SAMPLE_VOXELS = 8_000_000
 SPECK_PIXELS = 8  # smaller spots in the projection are noise
+# At half height, the cut then lies 4 standard deviations from the cell and from the background.
+CLEAR_CONTRAST = 8.0
+SIGMAS_VOXELS = (0.6, 0.8, 1.1, 1.5, 2.0)
 
 
-def choose_thresholds(image: Image, path: Path | str) -> tuple[float, float]:
-    """(low, high). High is Otsu's threshold; low is half the height of the cell's dim parts.
+class _Split(NamedTuple):
+    high: float
+    background: float
+    noise: float
+    clear: bool  # whether the pixels' noise leaves the cut alone
+    uneven: bool  # whether the background varies about as much as the cells stand out
+
+
+def choose_thresholds(image: Image, path: Path | str) -> tuple[Image, float, float]:
+    """The image to cut, cleaned no more than it needs; and low and high."""
+    blank = InputError(f"{path}: nothing stands out from the background. Give low and high.")
+    values = _sorted_sample(image)
+    if not values.size or values[0] == values[-1]:
+        raise blank
+    median = _median_and_sd(values)[0]
+    level, hot = hot_level(image, median)
+    if hot:
+        log.warning("%s: lone voxels above %g are taken for hot pixels, and left out.", path, level)
+        image = without_hot_pixels(image, level)
+        values = _sorted_sample(image)
+    grain = pixel_noise(image)
+    best, split, width = image, _split(values, grain), 0.0
+    for sigma in SIGMAS_VOXELS:
+        if split and split.clear:
+            break
+        smooth, gain = smoothed(image, sigma, median)
+        if better := _split(_sorted_sample(smooth), gain * grain):
+            best, split, width = smooth, better, sigma
+    if split is None:
+        raise blank
+    if width:
+        log.warning(
+            "%s: is noisy, so it is smoothed by a Gaussian of σ = %.2g µm, and finer parts may be "
+            "lost. Give both low and high to cut it unsmoothed.",
+            *(path, width * min(image.voxel_um)),
+        )
+    if split.uneven:
+        log.warning(
+            "%s: its cells and its background overlap in brightness, so Otsu's threshold is "
+            "a rough one. See outline.png, and give low and high if it is off.",
+            path,
+        )
+        return best, split.high, split.high
+    return best, _low(best, split), split.high
+
+
+def _split(values: np.ndarray, grain: float) -> _Split | None:
+    """Otsu's threshold, where it parts more than noise."""
+    from skimage.filters import threshold_otsu
+
+    if values[0] == values[-1]:
+        return None
+    high = float(threshold_otsu(values))
+    background, noise = _median_and_sd(values[values <= high])
+    contrast, uneven = np.median(values[values > high]) - background, False
+    if contrast < 3.5 * noise:
+        # Otsu's method splits the noise when the cell is a tiny part of the image.
+        median, spread = _median_and_sd(values)
+        if median + 6 * spread < values[-min(SPECK_VOXELS // 3, len(values))]:
+            background, noise, high = median, spread, median + 6 * spread
+        elif not (uneven := bool(contrast > 3.5 * grain)):
+            return None
+    height = float(np.median(values[values > high])) - background
+    # In a histogram with a gap, Otsu's threshold sits at the gap's dark edge.
+    high = max(high, background + height / 2)
+    return _Split(high, background, noise, height >= CLEAR_CONTRAST * min(grain, noise), uneven)
+
+
+def _low(image: Image, split: _Split) -> float:
+    """Half the height of the cell's dim parts.
 
     A blurred wall lies at half maximum, so an evenly bright cell keeps its size, while one with dim
     processes gets a threshold low enough to keep them attached.
     """
     from scipy.ndimage import label
-    from skimage.filters import apply_hysteresis_threshold, threshold_otsu
+    from skimage.filters import apply_hysteresis_threshold
     from skimage.morphology import skeletonize
 
-    blank = InputError(f"{path}: nothing stands out from the background. Give low and high.")
-    values = _sorted_sample(image)
-    if not values.size or values[0] == values[-1]:
-        raise blank
-    high = float(threshold_otsu(values))
-    background, noise = _median_and_sd(values[values <= high])
-    if np.median(values[values > high]) < background + 3.5 * noise:
-        # Otsu's method splits the noise when the cell is a tiny part of the image.
-        background, noise = _median_and_sd(values)
-        high = background + 6 * noise
-        if high >= values[-1]:
-            raise blank
-    # In a histogram with a gap, Otsu's threshold sits at the gap's dark edge.
-    high = max(high, (background + float(np.median(values[values > high]))) / 2)
-
+    high, background, noise = split[:3]
     floor = min(high, background + max(2 * noise, 0.1 * (high - background)))
     top = np.nan_to_num(image.brightest(), nan=background)
     cell = apply_hysteresis_threshold(top, min(high, max(floor, background + 5 * noise)), high)
@@ -45,7 +113,7 @@ def choose_thresholds(image: Image, path: Path | str) -> tuple[float, float]:
     cell &= sizes[regions] >= min(SPECK_PIXELS, sizes[1:].max())
     # The brightness along the cell's midlines, which miss its blurred rim.
     dim = float(np.percentile(top[skeletonize(cell)], 10))
-    return min(high, max(floor, (background + dim) / 2)), high
+    return min(high, max(floor, (background + dim) / 2))
 
 
 def _sorted_sample(image: Image) -> np.ndarray:

@@ -1,6 +1,9 @@
 """The planes and the voxel size of a TIFF stack."""
 
+import logging
 import math
+import struct
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -9,6 +12,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.files import check_length
+
+log = logging.getLogger("spinprint")
+
+# tifffile calls an array's first axis channels unless told otherwise. Few microscopes have more.
+MAX_CHANNELS = 6
 
 _UNITS_UM = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"], 1.0),
@@ -20,6 +29,7 @@ def tiff_planes(
     path: Path, tiff: Any, file: IO[bytes]
 ) -> tuple[tuple[int, ...], Callable[[], Iterator[np.ndarray]]]:
     """(nx, ny, nz), or a single picture's (nx, ny); and a function that yields each plane."""
+    _check_whole(path, tiff, file)
     series = tiff.series[0]
     page = series.keyframe
     stacked = {
@@ -28,14 +38,17 @@ def tiff_planes(
         if axis not in "YXS" and size > 1
     }
     pages, count = series, math.prod(series.shape) // page.size
-    if len(stacked) > 1 or count != math.prod(stacked.values()):
-        raise InputError(
-            f"{path}: has axes {series.axes} of sizes {series.shape}. Save one channel at one time "
-            "as a stack of its own (in Fiji: Image > Duplicate)."
-        )
-    if count == 1 and len(tiff.series) > 1:  # written a page at a time
-        pages = [other.keyframe for other in tiff.series if other.keyframe.shape == page.shape]
-        count = len(pages)
+    _check_axes(path, stacked, count)
+    if series.dataoffset is not None:
+        check_length(path, tiff.filehandle.size, series.dataoffset + series.nbytes)
+    # Smaller pictures beside the stack are its previews.
+    whole = [other for other in tiff.series if other.keyframe.size >= page.size]
+    if len(whole) > 1:
+        if tiff.is_ome or any(other.shape != page.shape for other in whole):
+            raise InputError(
+                f"{path}: holds {len(whole)} separate images. Save one as a stack of its own."
+            )
+        pages, count = [other.keyframe for other in whole], len(whole)  # written a page at a time
     stated = (tiff.imagej_metadata or {}).get("images", count)
     if stated > count * page.samplesperpixel:
         raise ValueError(f"{count} of its {stated} pages are there")
@@ -60,6 +73,38 @@ def tiff_planes(
     return (*size, count) if count > 1 else size, planes
 
 
+def _check_whole(path: Path, tiff: Any, file: IO[bytes]) -> None:
+    """Every page's data lie within the file, and the last page leads to no other."""
+    size = tiff.filehandle.size
+    ends = (
+        start + length
+        for page in tiff.pages
+        for start, length in zip(page.dataoffsets, page.databytecounts, strict=True)
+    )
+    check_length(path, size, max(ends))
+    file.seek(tiff.pages.next_page_offset)
+    (following,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))
+    check_length(path, size, following + 1)
+
+
+def _check_axes(path: Path, stacked: dict[str, int], count: int) -> None:
+    import tifffile
+
+    # Q and I are pages of unstated meaning.
+    if set(stacked) <= set("ZQI") and len(stacked) < 2 and count == math.prod(stacked.values()):
+        return
+    if stacked == {"C": count} and count > MAX_CHANNELS:
+        log.warning("%s: its %d pages are marked as channels, but are read as z.", path, count)
+        return
+    names = tifffile.TIFF.AXES_NAMES | {"Z": "z"}
+    axes = " and ".join(f"a {names.get(a, a)} axis ({a}) of {n}" for a, n in stacked.items())
+    raise InputError(
+        f"{path}: has {axes or 'several planes in a page'}, where a stack has z alone. Save one "
+        "channel at one time as a stack of its own (in Fiji: Image > Duplicate). If its pages are "
+        "z after all, mark them as slices (Image > Properties)."
+    )
+
+
 def without_colour(plane: np.ndarray, axis: int) -> np.ndarray:
     """The brightest of red, green and blue; never alpha."""
     colours = np.moveaxis(plane, axis, 0)
@@ -75,9 +120,11 @@ def _decode(page: Any, file: IO[bytes]) -> np.ndarray:
     from PIL import Image
 
     file.seek(0)
-    picture = Image.open(file)
-    picture.seek(page.index)
-    return np.asarray(picture)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "(?i).*(corrupt|truncated)")
+        picture = Image.open(file)
+        picture.seek(page.index)
+        return np.asarray(picture)
 
 
 def tiff_voxel_um(tiff: Any) -> list[float] | None:
