@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from spinprint.inputs import text
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import read_table, read_text
+from spinprint.inputs.yaml import read_yaml
 
 ROWS = [[0.5, -1.25, 3.0], [1e-3, 1000.0, -6.0]]
 
@@ -45,13 +46,12 @@ def test_encodings_and_line_ends(save, encoding, end):
         "sep=;\n0.5;-1.25;3\n0.001;1000;-6",
         ",x,y,z\n0,0.5,-1.25,3\n1,0.001,1000,-6",
         "[0.5 -1.25 3;\n 0.001 1000 -6];",
-        "z,x,y\n3,0.5,-1.25\n-6,0.001,1000",
         "Title\ngx;0,5;0,001\ngy;-1,25;1000\ngz;3;-6",
         "# 半径\n0.5 -1.25 3\n0.001 1000 -6".encode("gbk"),
     ],
 )
 def test_forms_of_one_table(save, content):
-    assert read_table(save(content)).xyz_matrix().tolist() == ROWS
+    assert read_table(save(content)).matrix().tolist() == ROWS
 
 
 def test_header_lines_and_ragged_rows(save):
@@ -122,3 +122,8 @@ def test_any_text_gives_rows_or_a_message(save, content):
         return
     assert len(table.rows) == len(table.lines) > 0
     assert all(table.rows)
+
+
+def test_yaml_states_its_limit_on_depth(save):
+    with pytest.raises(InputError, match="limit of 50 levels"):
+        read_yaml(save("a: " + "[" * 5000 + "]" * 5000))

@@ -6,6 +6,7 @@ import pytest
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import protocol_files, read_protocol
 from spinprint.protocols.fsl import read_bval, read_fsl
+from spinprint.protocols.waveforms import read_waveform
 
 TIMINGS = {"small_delta_ms": 10, "big_delta_ms": 20}
 AXES = np.array([[0, 0, 0], [1, 0, 0], [0, 0.6, -0.8], [0, 1, 0]])
@@ -66,7 +67,7 @@ def test_bvector_in_either_unit(unit):
 @pytest.mark.parametrize(
     ("table", "keys", "message"),
     [
-        (PULSES * [1, 1, 1, 1, 1e3, 1e3, 1e3], {}, "line 2: .* look like ms"),
+        (PULSES * [1, 1, 1, 1, 1e3, 1e3, 1e3], {}, "line 3: .* look like ms"),
         (PULSES * [1, 1, 1, 1e3, 1, 1, 1], {}, "line 3: .* T/m"),
         (PULSES * [1, 1, 1, -1, 1, 1, 1], {}, "line 3: G cannot be -0.04"),
         (PULSES * [1, 1, 1, 1, np.nan, 1, 1], {}, "line 3: Δ cannot be nan"),
@@ -83,6 +84,74 @@ def test_impossible_schemes(table, keys, message):
     with pytest.raises(InputError, match=message) as error:
         scheme(table, **keys)
     assert "a.scheme" in str(error.value)
+
+
+def written(text, **keys):
+    Path("a.scheme").write_text(text, encoding="utf-8")
+    return read_protocol({"scheme": "a.scheme"} | keys)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("#gx,gy,gz,Delta,delta,TE,b\n0 0 0 .02 .01 .06 0\n0 .6 -.8 .02 .01 .06 1e9", {}),
+        ("b (s/mm²);δ (ms);Δ (ms);z;y;x\n0;10;20;0;0;0\n1000;10;20;-0,8;0,6;0", {}),
+        ("G_mT/m DELTA delta x y z\n0 .02 .01 0 0 0\n91.5646 .02 .01 0 .6 -.8", {}),
+        ("b,x,y,z,delta\n0,0,0,0,.01\n1000,0,.6,-.8,.01", {"big_delta_ms": 20}),
+        ("name,b_ms/um2,gx,gy,gz,TE\nfirst,0,0,0,0,.06\nnext,1,0,.6,-.8,.06", TIMINGS),
+        ("VERSION: 2\n0 0 0 0\n0 .6 -.8 1e9", TIMINGS),
+        ("0 0 0 0\n1000 0 .6 -.8", TIMINGS),
+        ("0 1000\n0 0\n0 .6\n0 -.8", TIMINGS),
+    ],
+)
+def test_other_tools_tables(text, keys):
+    protocol = written(text, **keys)
+    np.testing.assert_allclose(protocol.b_ms_um2, [0, 1], rtol=1e-4)
+    np.testing.assert_allclose(protocol.direction, AXES[[0, 2]])
+    assert (protocol.small_delta_ms[1], protocol.big_delta_ms[1]) == (10, 20)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("VERSION: BVECTOR\n0 0 0 0\n1000 1 0 0", "b is in the first column"),
+        ("0 0 0 0\n1000 1 1 0", "no unit directions"),
+        ("p,q,r,s\n1,0,0,1000", "not understood"),
+        ("x y z G Delta\n1 0 0 .1 .02", "does not name delta"),
+        ("x y z G Delta delta b\n1 0 0 .2 .02 .01 1e9", "but G, Δ and δ give"),
+        ("x y z Delta delta b\n1 0 0 20 10 1000", "as in Delta_ms"),
+        ("VERSION: 1\n1 0 0 200 .0005 .0001 .01", "200 T/m; check the units"),
+        ("VERSION: WAVEFORM\n.05\n3\n1\n1 0 0\n-1 0 0", "3 samples, but holds 2"),
+    ],
+)
+def test_tables_that_cannot_be_told(text, message):
+    with pytest.raises(InputError, match=message):
+        written(text)
+
+
+def test_mcdc_waveforms_have_a_sample_at_each_end():
+    pulses = np.repeat([0.05, 0, -0.05, 0], [10, 10, 10, 21])
+    rows = np.r_[np.outer(0 * pulses, AXES[1]), np.outer(pulses, AXES[2])]
+    protocol = scheme(rows, "VERSION: WAVEFORM\n0.05\n51\n2", echo_time_ms=50)
+    b_si = (2.67515319e8 * 0.05 * 0.01) ** 2 * (0.02 - 0.01 / 3)
+    np.testing.assert_allclose(protocol.b_ms_um2, [0, b_si / 1e9])
+    np.testing.assert_allclose(protocol.direction[1], AXES[2])
+
+
+def test_fsl_and_waveform_files_with_headers():
+    Path("table").write_text("z,name,b (ms/µm²),y,x\n0,a,0,0,0\n0,b,1,0,1\n-0.8,c,2,0.6,0")
+    b, directions = read_fsl("table", "table")
+    assert (b.tolist(), directions.tolist()) == ([0, 1000, 2000], AXES[:3].tolist())
+    Path("table").write_text("t_ms,gy\n0,1\n1,0\n2,-1")
+    assert read_waveform(Path("table")).tolist() == [[0, 1, 0], [0, 0, 0], [0, -1, 0]]
+    Path("table").write_text("t_ms,gy\n0,1\n1,0\n5,-1")
+    with pytest.raises(InputError, match="not evenly spaced"):
+        read_waveform(Path("table"))
+
+
+def test_a_time_just_past_the_limit_is_told_from_it():
+    with pytest.raises(InputError, match="1,000,001 is past the limit of 1,000,000 ms"):
+        read_protocol({"shells_s_mm2": 0, "small_delta_ms": 1, "big_delta_ms": 1000001})
 
 
 @pytest.mark.parametrize("count", [3, 4])
@@ -116,7 +185,7 @@ def test_a_column_of_b_with_decimal_commas():
     ("bval", "message"),
     [
         ("0 1000 1000 0", "has 2 directions, but bval has 4"),
-        ("1000 1000", "measurement 1: b is 1000 s/mm² but has no direction"),
+        ("1000 1000", "measurement 1: b is 1000 s/mm² but has no direction.*unweighted.*trace"),
         ("0 1e9", "SI units"),
         ("0 -5", "cannot be -5"),
         ("0 1\n0 0\n0 0", "one row or one column"),

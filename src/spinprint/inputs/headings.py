@@ -39,6 +39,7 @@ def component(axis: str, units: Mapping[str, float] = NO_UNIT) -> Column:
     return Column(f"{of}{{0,2}}{axis}|{axis}{of}", units)
 
 
+B_VALUE = Column("b|bvals?|bvalues?|bfactor", B_S_MM2)
 RADIUS = Column("r|rad|radius|radii", LENGTH_UM)
 DIAMETER = Column("d|dia|diam|diameters?", LENGTH_UM)
 

@@ -107,15 +107,6 @@ class Table:
             )
         return np.array(self.rows)
 
-    def xyz_matrix(self) -> NDArray[np.float64]:
-        """`matrix`, with columns put in the order x, y, z if the header names them otherwise."""
-        matrix = self.matrix()
-        heading = self.header[-1].lower() if self.header else ""
-        axes = re.findall(r"(?<![a-z])(?:g|grad|b|bvec|dir)?([xyz])(?![a-z])", heading)
-        if matrix.shape[1] == 3 and sorted(axes) == ["x", "y", "z"]:
-            return matrix[:, np.argsort(axes)]
-        return matrix
-
 
 def read_table(path: str | Path, decimal_comma: bool = False, max_rows: int | None = None) -> Table:
     """Rows of numbers, split by spaces, tabs, commas or semicolons.

@@ -21,6 +21,7 @@ _SCALARS = {
 }
 # Aliases can make a small file stand for a huge one.
 MOST_VALUES = 5_000_000
+MAX_DEPTH = 50
 
 
 def _touch(first: yaml.Node, second: yaml.Node) -> bool:
@@ -47,6 +48,16 @@ def _refuse_comma(first: yaml.Node, second: yaml.Node) -> None:
 
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.depth > MAX_DEPTH:
+            problem = f"lists and keys are nested past the limit of {MAX_DEPTH} levels"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark())
+        self.depth += 1
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
 
     def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> list[Any]:
         # [1,2,3] is three numbers, but in [2,5, 3,5] the commas are of two kinds.

@@ -21,12 +21,19 @@ from spinprint.protocols.sequences import SEQUENCES, Encoding, Timing
 
 # Several times what the strongest diffusion probes reach.
 UNREAL_T_M = 100.0
+_SECONDS = "the times look like seconds, not ms"
 
 
 def assemble(
-    sequence: str, b_s_mm2: Floats, direction: Floats, timings: dict[str, Floats], locate: Locate
+    sequence: str,
+    b_s_mm2: Floats,
+    direction: Floats,
+    timings: dict[str, Floats],
+    locate: Locate,
+    suspect: str = _SECONDS,
 ) -> Protocol:
-    """`timings` holds a column for each key that was given: Timing's, and echo_time_ms."""
+    """`timings` holds a column for each key that was given: Timing's, and echo_time_ms.
+    `suspect` is the likely cause of a gradient that no coil can give."""
     count = len(b_s_mm2)
     given = {"echo_time_ms": np.nan} | Timing._field_defaults | timings
     echo_ms = np.full(count, given["echo_time_ms"])
@@ -63,7 +70,7 @@ def assemble(
     )
     mixing_ms = protocol.storage_ms[:, 1] - protocol.storage_ms[:, 0]
     check_echo(np.where(borrowed, np.nan, echo_ms), protocol.duration_ms - mixing_ms, locate)
-    check_realistic(protocol, locate)
+    check_realistic(protocol, locate, suspect)
     return protocol
 
 
@@ -109,13 +116,13 @@ def pack(
     return tuple(profile for _, profile in known.values()), index, padded
 
 
-def check_realistic(protocol: Protocol, locate: Locate) -> None:
+def check_realistic(protocol: Protocol, locate: Locate, suspect: str = _SECONDS) -> None:
     """Catch times in the wrong unit by what they imply."""
     gradient, duration = protocol.gradient_t_m, protocol.duration_ms
     refuse(
         (gradient > UNREAL_T_M) & (duration < 2),
         locate,
-        "this b in {:g} ms needs a gradient of {:.0f} T/m; the times look like seconds, not ms",
+        "this b in {:g} ms needs a gradient of {:.0f} T/m; " + suspect,
         duration,
         gradient,
     )

@@ -48,7 +48,13 @@ def normalise(b_s_mm2: Floats, vectors: Floats, locate: Locate) -> tuple[Floats,
     """A table's b and unit directions. Both are zero where there is no gradient."""
     length = np.hypot.reduce(vectors, axis=1)
     absent = ~(length > 0)
-    refuse(absent & (b_s_mm2 > B0_S_MM2), locate, "b is {:g} s/mm² but has no direction", b_s_mm2)
+    refuse(
+        absent & (b_s_mm2 > B0_S_MM2),
+        locate,
+        "b is {:g} s/mm² but has no direction. If it is an unweighted volume, set its b to 0; if "
+        "it is a trace volume that the scanner derived, remove it from the table and the scan",
+        b_s_mm2,
+    )
     if (dropped := absent & (b_s_mm2 > 0)).any():
         row = int(dropped.argmax())
         log.warning("%s: b of %g has no direction, and is read as 0", locate(row), b_s_mm2[row])

@@ -4,19 +4,26 @@ from pathlib import Path
 
 import numpy as np
 
+from spinprint.inputs.columns import read_columns
 from spinprint.inputs.errors import InputError
+from spinprint.inputs.headings import B_VALUE, component
 from spinprint.inputs.text import read_table
 from spinprint.protocols.checks import MAX_MEASUREMENTS, check_b, check_count
 from spinprint.protocols.directions import normalise
 from spinprint.protocols.protocol import Floats
 
+_COLUMNS = {axis: component(axis) for axis in "xyz"}
+
 
 def read_bval(path: str | Path) -> Floats:
     """Each measurement's b in s/mm², as the file gives it."""
-    table = read_table(path, max_rows=MAX_MEASUREMENTS)
-    if len(table.rows) > 1 and max(map(len, table.rows)) == 2:
-        table = read_table(path, decimal_comma=True)
-    values = table.matrix()
+    table = read_columns(path, {"b": B_VALUE}, MAX_MEASUREMENTS)
+    if table.named:
+        values = table.need("b")
+    elif table.lead or (len(table.rows) > 1 and max(map(len, table.rows)) == 2):
+        values = read_table(path, decimal_comma=True).matrix()
+    else:
+        values = table.matrix()
     if min(values.shape) > 1:
         raise InputError(
             f"{path}: expected one row or one column of b-values, "
@@ -30,13 +37,16 @@ def read_bval(path: str | Path) -> Floats:
 def read_fsl(bval: str | Path, bvec: str | Path) -> tuple[Floats, Floats]:
     """b in s/mm², and unit directions (measurement × 3) that are zero without gradient."""
     b_s_mm2 = read_bval(bval)
-    vectors = read_table(bvec, max_rows=MAX_MEASUREMENTS).xyz_matrix()
+    table = read_columns(bvec, _COLUMNS, MAX_MEASUREMENTS)
+    vectors = table.need(*"xyz") if table.named else table.matrix()
+    if table.lead not in ([], [len(b_s_mm2)]):
+        raise InputError(f"{bvec}: starts with {table.lead[0]:g}, which is not its count of rows")
     if 3 not in vectors.shape:
         raise InputError(
             f"{bvec}: expected three rows or three columns, "
             f"not {len(vectors)} rows of {vectors.shape[1]}"
         )
-    if len(vectors) == 3 and not _square_holds_rows(vectors, b_s_mm2):
+    if len(vectors) == 3 and not table.named and not _square_holds_rows(vectors, b_s_mm2):
         vectors = vectors.T
     if len(vectors) != len(b_s_mm2):
         raise InputError(

@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.assemble import assemble, check_realistic
-from spinprint.protocols.camino import BVECTOR, WAVEFORM, read_scheme
 from spinprint.protocols.checks import Locate, check_b, check_count, check_echo
 from spinprint.protocols.directions import spread
 from spinprint.protocols.fsl import read_fsl
 from spinprint.protocols.protocol import Floats, Protocol
+from spinprint.protocols.scheme_rows import WaveformRows
+from spinprint.protocols.schemes import read_scheme
 from spinprint.protocols.spec import FILE_KEYS, TIMING_KEYS, ProtocolSpec
 from spinprint.protocols.waveforms import turned_waveform
 
@@ -31,7 +32,8 @@ def read_protocol(spec: Spec, where: str = "protocol") -> Protocol:
     """`where` is the dotted key that holds `spec`, for messages."""
     spec = _parse(spec, where)
     # Job files are named by the protocol's bits, which must not depend on the number of cores.
-    with threadpool_limits(1):
+    # Absurd values overflow on their way to the check that refuses them.
+    with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
         if spec.scheme:
             return _from_scheme(spec, Path(spec.scheme), where)
         if spec.bval and spec.bvec:
@@ -50,18 +52,28 @@ def _parse(spec: Spec, where: str) -> ProtocolSpec:
 
 def _from_scheme(spec: ProtocolSpec, path: Path, where: str) -> Protocol:
     scheme = read_scheme(path)
-    if scheme.version == BVECTOR:
-        return _generate(spec, *scheme.bvectors(), f"{where} ({path} holds no timings)")
+    if isinstance(scheme, WaveformRows):
+        _refuse_timings(spec, path, where, pulsed=False)
+        return _with_echo(scheme.protocol(), spec, where)
+    b_s_mm2, direction, timings = scheme.measurements()
+    if not timings:
+        return _generate(spec, b_s_mm2, direction, f"{where} ({path} holds no timings)")
+    if complete := timings.keys() >= {"small_delta_ms", "big_delta_ms"}:
+        _refuse_timings(spec, path, where, pulsed=True)
+    for key in timings.keys() & spec.given().keys():
+        raise InputError(f"{where}: {key} does not apply, since {path} has its own")
+    if not complete:
+        timings |= _timings(spec, len(b_s_mm2), where, None)[0]
+        return assemble(spec.sequence or "pgse", b_s_mm2, direction, timings, scheme.locate)
+    suspect = "check the units: a scheme has G in T/m, b in s/m² and times in seconds"
+    protocol = assemble("pgse", b_s_mm2, direction, timings, scheme.locate, suspect)
+    return _with_echo(protocol, spec, where)
+
+
+def _refuse_timings(spec: ProtocolSpec, path: Path, where: str, pulsed: bool) -> None:
     for key, value in spec.given().items():
-        plain_pgse = value == "pgse" and scheme.version != WAVEFORM
-        if key not in ("scheme", "echo_time_ms") and not plain_pgse:
+        if key not in ("scheme", "echo_time_ms") and not (pulsed and value == "pgse"):
             raise InputError(f"{where}: {key} does not apply, since {path} has its own timings")
-    if scheme.version == WAVEFORM:
-        return _with_echo(scheme.waveforms(), spec, where)
-    b_s_mm2, direction, timings = scheme.pulses()
-    if "echo_time_ms" in timings and spec.echo_time_ms is not None:
-        raise InputError(f"{where}: echo_time_ms does not apply, since {path} has its own")
-    return _with_echo(assemble("pgse", b_s_mm2, direction, timings, scheme.locate), spec, where)
 
 
 def _shells(spec: ProtocolSpec, where: str) -> tuple[Floats, Floats, np.ndarray]:

@@ -26,7 +26,9 @@ Vector = Annotated[list[float], Field(min_length=3, max_length=3)]
 class ProtocolSpec(Strict):
     """A Camino scheme, an FSL table, a waveform or generated shells."""
 
-    scheme: str | None = Field(None, min_length=1, description="A Camino scheme file.")
+    scheme: str | None = Field(
+        None, min_length=1, description="A scheme file: Camino's, MC/DC's, or with named columns."
+    )
     bval: str | None = Field(None, min_length=1, description="FSL b-values, in s/mm².")
     bvec: str | None = Field(None, min_length=1, description="FSL directions.")
     waveform: str | None = Field(
@@ -59,7 +61,7 @@ class ProtocolSpec(Strict):
         if key != "angle_deg" and min(numbers) < 0:
             raise ValueError(f"cannot be negative, as {min(numbers):g} is")
         if key.endswith("_ms") and max(numbers) > MAX_TIME_MS:
-            raise ValueError(f"{max(numbers):g} is past the limit of {MAX_TIME_MS:g} ms")
+            raise ValueError(f"{max(numbers):,.15g} is past the limit of {MAX_TIME_MS:,.0f} ms")
         return numbers if many else numbers[0]
 
     @field_validator("duration_ms")
@@ -67,7 +69,9 @@ class ProtocolSpec(Strict):
     def _duration(cls, value: float | None) -> float | None:
         if value is not None and not MIN_TIME_MS <= value <= MAX_TIME_MS:
             hint = "; it looks like seconds" if 0 < value < MIN_TIME_MS else ""
-            raise ValueError(f"{value:g} is outside {MIN_TIME_MS} to {MAX_TIME_MS:g} ms{hint}")
+            raise ValueError(
+                f"{value:,.15g} is outside {MIN_TIME_MS} to {MAX_TIME_MS:,.0f} ms{hint}"
+            )
         return value
 
     @field_validator("directions", mode="before")

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from spinprint.inputs.columns import Columns, read_columns
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.text import check_file, read_table
+from spinprint.inputs.headings import GRADIENT_T_M, NO_UNIT, TIME_S, Column, component
+from spinprint.inputs.text import check_file
 from spinprint.protocols.assemble import pack
 from spinprint.protocols.checks import (
     MAX_PROFILES,
@@ -18,6 +20,12 @@ from spinprint.protocols.directions import turn
 from spinprint.protocols.factor import b_tensors, families, last_digit, refocus, symmetry_axes
 from spinprint.protocols.protocol import S_MM2, T_M, Floats, Profile, Protocol
 
+_UNITS = GRADIENT_T_M | NO_UNIT
+_COLUMNS = {axis: component(axis, _UNITS) for axis in "xyz"} | {
+    "gradient": Column("g|grad(?:ient)?|amp(?:litude)?|waveform|geff", _UNITS),
+    "time": Column("t|time", TIME_S),
+}
+
 
 def read_waveform(path: Path) -> Floats:
     """An effective gradient in any unit: sample × 3."""
@@ -25,11 +33,9 @@ def read_waveform(path: Path) -> Floats:
     if path.suffix.lower() == ".npy":
         samples = _read_npy(path)
     else:
-        table = read_table(path, max_rows=MAX_SAMPLES)
-        if len(table.rows[0]) == 1 and len(table.rows) > 1 and len(table.rows[1]) > 1:
-            count = table.rows.pop(0)[0]
-            table.lines.pop(0)
-        samples = table.xyz_matrix()
+        table = read_columns(path, _COLUMNS, MAX_SAMPLES)
+        count = table.lead[-1] if table.lead else None
+        samples = _named_samples(table) if table.named else table.matrix()
     if samples.shape[1] not in (1, 3) or samples.shape == (1, 3):
         samples = samples.T
     if samples.shape[1] not in (1, 3):
@@ -52,11 +58,27 @@ def read_waveform(path: Path) -> Floats:
     return np.ascontiguousarray(samples)
 
 
+def _named_samples(table: Columns) -> Floats:
+    if (
+        len(steps := np.diff(table.named.get("time", [])))
+        and not (np.abs(steps - steps.mean()) < 0.25 * steps.mean()).all()
+    ):
+        raise InputError(f"{table.path}: its times are not evenly spaced; resample the waveform")
+    axes = table.named.keys() & set("xyz")
+    if "gradient" in table.named and not axes:
+        return table.need("gradient")
+    # An axis may be left out, but not a column whose name is unknown.
+    if not axes or len(list(filter(None, table.headings))) > len(table.named):
+        return table.need(*"xyz")
+    zeros = np.zeros(len(table.rows))
+    return np.column_stack([table.named.get(axis, zeros) for axis in "xyz"])
+
+
 def _read_npy(path: Path) -> Floats:
     check_file(path)
     try:
         array = np.lib.format.open_memmap(path, mode="r")
-    except (OSError, ValueError, EOFError) as error:
+    except Exception as error:  # its header is parsed as Python, which can raise anything
         raise InputError(f"{path}: cannot be read as a NumPy array: {error}") from None
     samples = np.atleast_2d(np.squeeze(array))
     if samples.dtype.kind not in "fiu" or samples.ndim > 2:

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from spinprint.inputs.columns import Columns, read_columns
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.text import Table, read_table, read_text
+from spinprint.inputs.headings import DIAMETER, RADIUS, position
+from spinprint.inputs.text import read_text
 from spinprint.substrates.packing.pack import MAX_COUNT, Pack, neighbours, wrap
 
 log = logging.getLogger("spinprint")
@@ -15,11 +17,7 @@ log = logging.getLogger("spinprint")
 RADIUS_RANGE_UM = (0.005, 500.0)
 MIN_FRACTION = 1e-5
 ROUNDING = 1e-5  # of the radii: what six significant digits lose
-_UNITS_UM = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1e3, "m": 1e6, "": 1.0}
-_COLUMN = re.compile(
-    r"(?:cent(?:re|er)_?)?(x|y|z|r|rad|radius|radii|diameter)"
-    r"(?:[ _]*[(\[]?(nm|[uµμ]m|mm|m)[)\]]?)?"
-)
+_COLUMNS = {axis: position(axis) for axis in "xyz"} | {"radius": RADIUS, "diameter": DIAMETER}
 
 
 def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
@@ -28,9 +26,11 @@ def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
     if not 0 < box_um < np.inf:
         raise InputError(f"{path}: box_um is {box_um:g}; it must be positive.")
     _check_text(path, box_um)
-    table = read_table(path)
-    scaled = len(table.rows[0]) == 1 and len(table.rows) > 1 and len(table.rows[1]) > 1
-    values, lines = _mcdc_columns(table) if scaled else _csv_columns(table)
+    table = read_columns(path, _COLUMNS)
+    if table.named:
+        values, lines = _named_columns(table), None if table.transposed else table.lines
+    else:
+        values, lines = _mcdc_columns(table) if table.lead else _bare_columns(table)
 
     def where(index: int) -> str:
         return f"cylinder {index + 1}" if lines is None else f"line {lines[index]}"
@@ -83,67 +83,91 @@ def _check_text(path: Path, box_um: float) -> None:
         log.warning("%s was packed in a box of %s µm, but box_um is %g.", path, stated[1], box_um)
 
 
-def _mcdc_columns(table: Table) -> tuple[np.ndarray, list[int] | None]:
+def _mcdc_columns(table: Columns) -> tuple[np.ndarray, list[int] | None]:
     """After the scale to mm, a row is two points of the axis and a radius, or one and a radius."""
-    body = Table(table.path, table.rows[1:], table.lines[1:], [])
-    values = body.matrix()
-    lines: list[int] | None = body.lines
+    values = table.matrix()
+    lines: list[int] | None = table.lines
     if values.shape[1] not in (4, 7) and len(values) in (4, 7):
         values, lines = values.T, None
     if values.shape[1] not in (4, 7):
         raise InputError(
-            f"{table.path}, line {body.lines[0]}: has {values.shape[1]} numbers. After its scale "
+            f"{table.path}, line {table.lines[0]}: has {values.shape[1]} numbers. After its scale "
             "line, MC/DC's list has 7 (two points and a radius) or 4 (a point and a radius)."
         )
-    scale_mm = table.rows[0][0]
-    if not scale_mm > 0:
-        raise InputError(f"{table.path}, line {table.lines[0]}: the scale to mm must be positive.")
+    scale_um = _scale_um(table)
+    if values.shape[1] == 4:
+        _refuse_spheres(table.path, values[:, 2])
     if values.shape[1] == 7:
         axis = np.abs(values[:, 3:6] - values[:, :3])
         tilted = np.flatnonzero(axis[:, :2].max(axis=1) > 1e-6 * axis[:, 2])
         if tilted.size:
             place = f"line {lines[tilted[0]]}" if lines else f"column {tilted[0] + 1}"
             raise InputError(f"{table.path}, {place}: the cylinder is not along z; all must be.")
-    return values[:, [0, 1, -1]] * (scale_mm * 1e3), lines
+    return values[:, [0, 1, -1]] * scale_um, lines
 
 
-def _csv_columns(table: Table) -> tuple[np.ndarray, list[int] | None]:
+def _scale_um(table: Columns) -> float:
+    if len(table.lead) > 1 or not table.lead[0] > 0:
+        raise InputError(
+            f"{table.path}: one positive number may stand above the rows, the scale to mm. "
+            "If this is MC/DC's list of spheres, use kind: sphere_list."
+        )
+    return table.lead[0] * 1e3
+
+
+def _refuse_spheres(path: Path, z: np.ndarray) -> None:
+    if np.ptp(z) > 0:
+        raise InputError(
+            f"{path}: its z column varies, so it lists spheres and not cylinders: use kind: "
+            "sphere_list. If these are cylinders along z, give them all one z."
+        )
+
+
+def _bare_columns(table: Columns) -> tuple[np.ndarray, list[int] | None]:
     values = table.matrix()
-    # The rows of a transposed table all come from one line.
-    lines = None if len(values) > 1 and table.lines[0] == table.lines[1] else table.lines
-    for heading in reversed(table.header):
-        columns = _named_columns(table.path, heading, values)
-        if columns is not None:
-            return columns, lines
     if values.shape[1] == 3:
-        return values, lines
+        _check_order(table.path, values)
+        return values, table.lines
     if values.shape[1] == 7 and np.array_equal(values[:, :2], values[:, 3:5]):
         raise InputError(f"{table.path}: MC/DC's list starts with its scale to mm (0.001 for µm).")
-    if len(values) == 3:
+    # Three spheres have the shape of four transposed cylinders.
+    if len(values) == 3 and (
+        values.shape[1] != 4 or values[2].max() < np.abs(values[:2]).max() / 2
+    ):
+        _check_order(table.path, values.T)
         return values.T, None
     raise InputError(
         f"{table.path}: has {values.shape[1]} columns. Expected x_um,y_um,radius_um, "
         "or MC/DC's list, which starts with its scale to mm (0.001 for µm)."
+        + " For x, y, z and a radius, use kind: sphere_list."
+        * (values.shape[1] == 4)
     )
 
 
-def _named_columns(path: Path, heading: str, values: np.ndarray) -> np.ndarray | None:
-    """x, y and radius in µm, if the heading names them."""
-    cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", heading) else r" +(?![ (\[])", heading)
-    cells = [cell.strip(" '") for cell in cells if cell.strip()]
-    matches = [_COLUMN.fullmatch(cell.lower()) for cell in cells]
-    found = {match[1][0]: (n, match[2] or "") for n, match in enumerate(matches) if match}
-    if not {"x", "y"} <= found.keys():
-        return None
-    if len(cells) != values.shape[1] or not found.keys() & {"r", "d"}:
+def _check_order(path: Path, values: np.ndarray) -> None:
+    """Radii are small beside the spread of the centres."""
+    first, _, last = np.abs(values).max(axis=0)
+    if len(values) > 2 and (values[:, 0] > 0).all() and 1.5 * first < last:
         raise InputError(
-            f"{path}: the header '{heading:.80}' must name each of the {values.shape[1]} columns, "
-            "with x_um, y_um and radius_um among them."
+            f"{path}: its last column is too large for radii, and its first may hold them. "
+            "Name the columns in a header, such as x_um,y_um,radius_um."
         )
-    um = {name: values[:, n] * _UNITS_UM[unit] for name, (n, unit) in found.items()}
-    if "z" in um and np.ptp(um["z"]) > 0:
-        raise InputError(f"{path}: its z column varies, so it lists spheres and not cylinders.")
-    return np.column_stack([um["x"], um["y"], um["r"] if "r" in um else um["d"] / 2])
+
+
+def _named_columns(table: Columns) -> np.ndarray:
+    """x, y and radius in µm."""
+    size = "diameter" if table.named.keys() & {"radius", "diameter"} == {"diameter"} else "radius"
+    if size not in table.named:
+        raise InputError(
+            f"{table.path}: the header '{', '.join(table.headings):.120}' names no size; "
+            "expected x_um, y_um, and radius_um or diameter_um."
+        )
+    values = table.need("x", "y", size) / [1, 1, 2 if size == "diameter" else 1]
+    if "z" in table.named:
+        _refuse_spheres(table.path, table.named["z"])
+    if table.lead:
+        values *= [1 if key in table.with_unit else _scale_um(table) for key in ("x", "y", size)]
+    return values
 
 
 def _check_units(path: Path, radii: np.ndarray, box_um: float) -> None:
