@@ -55,7 +55,7 @@ class Factors:
 
 def even_legendre(cosine: Floats, orders: int) -> Floats:
     """P_0, P_2, …, along a new last axis."""
-    return legvander(cosine, 2 * orders - 2)[..., ::2]
+    return np.asarray(legvander(cosine, 2 * orders - 2)[..., ::2], float)
 
 
 def legendre_series(
@@ -141,8 +141,8 @@ def _by_timing(tables: "Dataset", isotropic: NDArray[np.bool_], keys: Floats) ->
                 members = (isotropic == round_) & weight.any(axis=1)
                 if not members.any():
                     continue
-                profiles = [table[members, side, timing] for table in (radial, axial)]
-                left, right = _product(*profiles, nodes, b, round_)
+                across, along = (table[members, side, timing] for table in (radial, axial))
+                left, right = _product(across, along, nodes, b, round_)
                 by_entry, by_echo = low_rank(weight[members], TOLERANCE * scale)
                 lefts.append(np.zeros((len(weight), by_entry.shape[1] * left.shape[1])))
                 lefts[-1][members] = _outer(by_entry, left)

@@ -58,7 +58,7 @@ def rotation_basis(
     for part in map(_in_chebyshev_terms, factors):
         weighted = (part.right * share[part.shells, None]).reshape(len(part.right), -1)
         # The triangle has the same inner products as all the timing's shells, in few columns.
-        block = part.left @ np.linalg.qr(weighted.T, mode="r").T
+        block = part.left @ np.transpose(np.linalg.qr(weighted.T, mode="r"))
         scores = np.hstack([scores, low_rank(block, TOLERANCE * part.scale / 8)[0]])
         if scores.shape[1] > MOST_COLUMNS:
             scores = low_rank(scores, TOLERANCE * part.scale / 8)[0]

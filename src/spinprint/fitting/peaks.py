@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from spinprint.fitting.gradients import Gradients
 from spinprint.fitting.images import Image, spelled
 from spinprint.fitting.spec import PeaksFrame
-from spinprint.fitting.voxels import MAX_FASCICLES
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
 from spinprint.protocols.protocol import Floats
@@ -46,7 +45,8 @@ def to_gradient_axes(frame: str, affine: Floats) -> Floats:
 
 
 class Peaks:
-    def __init__(self, images: Sequence[Image], scan: Image, frame: str) -> None:
+    def __init__(self, images: Sequence[Image], scan: Image, frame: str, most: int = 2) -> None:
+        """Of more than `most` peaks in a voxel, the longest are kept."""
         if frame not in get_args(PeaksFrame):
             raise InputError(
                 f"peaks_frame: unknown '{frame}'; {nearest(frame, get_args(PeaksFrame))}"
@@ -64,7 +64,7 @@ class Peaks:
         self._untold = [frame == "auto" and not _names_frame(image) for image in images]
         self._affine = scan.affine
         self._given = sum(image.volumes // 3 for image in images)
-        self.fascicles = min(self._given, MAX_FASCICLES)
+        self.fascicles = min(self._given, most)
 
     def settle(
         self, scan: Image, runs: Iterable[tuple[slice, NDArray[np.bool_]]], gradients: Gradients
@@ -77,8 +77,9 @@ class Peaks:
             self._choose(scan, list(runs), gradients)
         for image, frame in zip(self.images, self.frames, strict=True):
             log.info("%s: vectors are read in the %s frame", image.path, frame)
-        if self._given > MAX_FASCICLES:
-            log.warning("of up to %d peaks a voxel, the two longest are fitted", self._given)
+        if self._given > self.fascicles:
+            kept = {1: "longest is", 2: "two longest are", 3: "three longest are"}[self.fascicles]
+            log.warning("of up to %d peaks a voxel, the %s fitted", self._given, kept)
 
     def _choose(
         self, scan: Image, runs: list[tuple[slice, NDArray[np.bool_]]], gradients: Gradients
@@ -110,12 +111,12 @@ class Peaks:
             vectors = volumes.reshape((len(volumes), -1, 3), order=order)  # type: ignore[call-overload]
             parts.append(np.where(np.isfinite(vectors).all(2, keepdims=True), vectors, 0) @ turn.T)
         peaks = np.concatenate(parts, axis=1)
-        if self._given <= MAX_FASCICLES:
+        if self._given <= self.fascicles:
             return peaks
-        # Unit vectors differ in length by rounding alone, and then the first two are meant.
+        # Unit vectors differ in length by rounding alone, and then the first are meant.
         length = np.linalg.norm(peaks, axis=2)
         relative = np.round(length / np.maximum(length.max(axis=1, keepdims=True), 1e-300), 3)
-        longest = np.argsort(-relative, axis=1, kind="stable")[:, :MAX_FASCICLES]
+        longest = np.argsort(-relative, axis=1, kind="stable")[:, :self.fascicles]
         return np.take_along_axis(peaks, np.sort(longest, axis=1)[:, :, None], axis=1)
 
 
