@@ -36,7 +36,7 @@ lint: $(TOOLS)
 	$(BIN)/snakemake --lint
 
 schema: $(PACKAGE)
-	$(BIN)/python -m spinprint.pipeline.schema > workflow/schemas/config.schema.json
+	$(BIN)/python -m spinprint.plan.schema > workflow/schemas/config.schema.json
 
 benchmark: $(TOOLS)
 	$(BIN)/python benchmarks/run.py $(FLAGS)

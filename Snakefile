@@ -1,15 +1,16 @@
-# Build a dictionary of diffusion-MRI signals. config/README.md lists every key.
+# Build a dictionary of diffusion-MRI signals, and fit scans. config/README.md lists every key.
 
 from pathlib import Path
 
 from snakemake.utils import min_version
 
-from spinprint.pipeline.rules import Rules
+from spinprint.workflow.rules import RUN_JOB, Rules
 
 min_version("9.27")
 
 # Not a `configfile:` directive: that would be merged into a user's own grids.
-build = Rules(workflow, default_config=Path(workflow.basedir, "config", "config.yaml"))
+build = Rules(workflow, config, Path(str(workflow.current_basedir), "config", "config.yaml"))
+paths = build.paths
 
 
 wildcard_constraints:
@@ -17,7 +18,11 @@ wildcard_constraints:
 
 
 onstart:
-    build.start()
+    build.started()
+
+
+onsuccess:
+    build.succeeded()
 
 
 onerror:

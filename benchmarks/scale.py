@@ -57,17 +57,17 @@ def measured(*words: str) -> tuple[float, float]:
 def run_jobs() -> None:
     """All that precedes the assembly."""
     from spinprint.inputs.yaml import read_yaml
-    from spinprint.pipeline import folder, run
-    from spinprint.pipeline.build import Build
-    from spinprint.pipeline.config import Config
-    from spinprint.pipeline.paths import Paths
+    from spinprint.jobs.__main__ import run
+    from spinprint.plan.config import Config
+    from spinprint.plan.graph import Build
+    from spinprint.plan.paths import Paths
+    from spinprint.workflow import folder
 
     build = Build(Config.parse(read_yaml("config.json"), ""), Paths(Path("out")), "cpu")
     folder.prepare(build)
-    for job in folder.pending_jobs(build):
+    for job in build.jobs.values():
         if job.stage in ("mcf", "walk"):
-            run.run(job, build.paths, 1)
-    Path("assembly").write_text(build.products[0][1])
+            run(job, build.paths, 1)
 
 
 def read_one() -> None:
@@ -93,8 +93,7 @@ def case(substrate: dict, built: bool) -> list[float]:
         row = [measured("-m", "spinprint", "build", "config.json", "--dry-run")[0]]
         if built:
             measured(__file__, "run_jobs")
-            job = Path("assembly").read_text()
-            row += measured("-m", "spinprint.pipeline.run", "out", job, "1")
+            row += measured("-m", "spinprint.jobs", "out/work/jobs/assemble/dictionary.json")
             measured(__file__, "read_one")
             row.append(float(Path("read_ms").read_text()))
         os.chdir("/")

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 
-from spinprint.hybrid import Simulation
-from spinprint.pipeline.plan import Needs, Plan
-from spinprint.pipeline.tasks import Walked
+from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import read_protocol
+from spinprint.solvers.settings import Simulation
 from spinprint.solvers.walk.cpu import Cpu
 from spinprint.substrates.kinds import substrate_of
 
@@ -43,9 +43,11 @@ def timed(substrate, protocol, steps, walkers, device=None, built=None, repeats=
     entry = substrate_of(substrate)
     built = entry.build(0) if built is None else built
     method = "hybrid" if len(entry.compartments) == 2 else "monte_carlo"
-    needs = Needs([entry], Simulation(method=method, walkers=walkers, time_steps=steps), 0)
-    task = [t for t in Plan(needs, read_protocol(protocol)).tasks if isinstance(t, Walked)][-1]
-    (walk,) = task.walks(built, entry.morphometry(built), device or Cpu(1))
+    settings = Simulation(method=method, backend="cpu", walkers=walkers, time_steps=steps)
+    tasks = Plan(Families([entry], settings, 0), read_protocol(protocol)).tasks
+    task = [task for task in tasks if task.solver == "walk"][-1]
+    with patch("spinprint.solvers.walk.task.open_device", return_value=device or Cpu(1)):
+        (walk,) = task.walks(built, entry.morphometry(built), 1)
     walk.pilot()
     setup_s, seconds = perf_counter() - start, []
     for _ in range(repeats):

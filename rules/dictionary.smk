@@ -1,20 +1,64 @@
-# Writes signals.zarr and index.parquet. They are not its outputs, because Snakemake deletes
-# those before it runs a job, and the last dictionary must outlive a failed build.
-use rule geometry as assemble with:
-    output:
-        result=build.result("assemble"),
-    log:
-        build.log("assemble"),
-    priority: 0
+from spinprint.solvers.choice import SOLVERS
+
+assemble, page = build.stage("assemble"), build.stage("report")
 
 
-# Writes report.html.
-use rule geometry as report with:
+rule assemble:
+    """Write the store and its index aside, and then put them in place of the last ones.
+
+    They are the outputs of `publish`. Snakemake deletes this rule's before it runs, and the last
+    dictionary must outlive a failed build.
+    """
+    input:
+        geometries=assemble.results_of("geometry"),
+        signals=assemble.results_of(*SOLVERS, "walk_finish"),
+        stamp=assemble.stamp,
     output:
-        result=build.result("report"),
+        record=assemble.result,
     log:
-        build.log("report"),
-    priority: 0
+        assemble.log,
+    benchmark:
+        assemble.benchmark
+    group:
+        assemble.group
+    resources:
+        mem_mb=assemble.memory_mb,
+        runtime=assemble.minutes,
+    params:
+        job=assemble.job_file,
+    shell:
+        "{RUN_JOB} {params.job:q}"
+
+
+rule publish:
+    """The dictionary's files, for a target or for another rule's input."""
+    input:
+        record=assemble.own_result,
+    output:
+        store=directory(paths.store),
+        index=paths.index,
+
+
+rule report:
+    """One page on the dictionary: its entries, signals, errors and geometries."""
+    input:
+        dictionary=page.results_of("assemble"),
+        stamp=page.stamp,
+    output:
+        page=report(update(page.result), category="Dictionary"),
+    log:
+        page.log,
+    benchmark:
+        page.benchmark
+    group:
+        page.group
+    resources:
+        mem_mb=page.memory_mb,
+        runtime=page.minutes,
+    params:
+        job=page.job_file,
+    shell:
+        "{RUN_JOB} {params.job:q}"
 
 
 rule dictionary:

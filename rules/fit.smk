@@ -1,10 +1,33 @@
-# Writes one subject's maps into fits/.
-use rule geometry as fit_subject with:
+subject = build.stage("fit")
+
+
+rule fit_subject:
+    """One subject's maps. They lie beside fit.json, which lists them."""
+    input:
+        dictionary=subject.results_of("assemble"),
+        scan=subject.users_files,
+        stamp=subject.stamp,
     output:
-        result=build.result("fit"),
+        record=update(subject.result),
     log:
-        build.log("fit"),
-    priority: 0
+        subject.log,
+    benchmark:
+        subject.benchmark
+    wildcard_constraints:
+        subject=r"[^/]+",
+    group:
+        subject.group
+    threads: subject.threads
+    resources:
+        mem_mb=subject.memory_mb,
+        runtime=subject.minutes,
+    params:
+        job=subject.job_file,
+        label=subject.label,
+    message:
+        "{rule} {params.label}"
+    shell:
+        "{RUN_JOB} {params.job:q} {threads}"
 
 
 rule fit:

@@ -1,7 +1,26 @@
-# The inside of simple pores: once for each radius, diffusivity and protocol.
-use rule geometry as mcf with:
+mcf = build.stage("mcf")
+
+
+rule mcf:
+    """The inside of simple pores: once for each radius, diffusivity and protocol."""
+    input:
+        geometry=mcf.results_of("geometry"),
     output:
-        result=build.result("mcf"),
+        signals=mcf.result,
     log:
-        build.log("mcf"),
+        mcf.log,
+    benchmark:
+        mcf.benchmark
     priority: 1
+    group:
+        mcf.group
+    resources:
+        mem_mb=mcf.memory_mb,
+        runtime=mcf.minutes,
+    params:
+        job=mcf.job_file,
+        label=mcf.label,
+    message:
+        "{rule} {params.label}"
+    shell:
+        "{RUN_JOB} {params.job:q}"

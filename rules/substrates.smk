@@ -1,31 +1,31 @@
-rule geometry:
-    """Pack, mend or segment a geometry, once for every protocol and diffusivity.
+# In every rule, params.job is a JSON file with the job's parameters, and the wildcard {job} is a
+# hash of them and of all that the job reads. So a change of either asks for another file.
+geometry = build.stage("geometry")
 
-    The other stages' rules derive from this one: a job's name tells its inputs and its size.
-    """
+
+rule geometry:
+    """Pack, mend or segment a geometry, once for every protocol and diffusivity."""
     input:
-        build.inputs,
+        source=geometry.users_files,
     output:
-        result=build.result("geometry"),
+        morphometry=geometry.result,
     log:
-        build.log("geometry"),
+        geometry.log,
+    benchmark:
+        geometry.benchmark
     priority: 2
     group:
-        build.group
-    conda:
-        build.environment
-    threads: build.threads
+        geometry.group
     resources:
-        mem_mb=build.memory_mb,
-        runtime=build.minutes,
-        gpu=build.gpus,
+        mem_mb=geometry.memory_mb,
+        runtime=geometry.minutes,
     params:
-        command=build.command,
-        label=build.label,
+        job=geometry.job_file,
+        label=geometry.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{params.command} {threads}"
+        "{RUN_JOB} {params.job:q}"
 
 
 rule substrates:

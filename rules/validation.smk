@@ -1,9 +1,10 @@
 import sys
 
-from spinprint.pipeline.jobs import NUMERICS
+from spinprint.plan.job import NUMERICS
 from spinprint.validation import STUDIES
 
-VALIDATION = build.paths.output / "validation"
+PYTHON = sys.executable
+VALIDATION = paths.output / "validation"
 SIZES = {"quick": "", "full": "_full"}
 
 
@@ -12,26 +13,24 @@ rule study:
     output:
         passed=touch(VALIDATION / "{size}" / "{study}.passed"),
     log:
-        build.paths.output / "logs" / "validation" / "{study}-{size}.log",
+        paths.output / "logs" / "validation" / "{study}-{size}.log",
+    benchmark:
+        paths.benchmark("validation", "{study}-{size}")
     wildcard_constraints:
         size="|".join(SIZES),
         study="|".join(STUDIES),
-    conda:
-        build.environment
     threads: lambda wildcards: 16 if wildcards.size == "full" else 2
     resources:
         mem_mb=lambda wildcards: 8000 if wildcards.size == "full" else 2000,
         runtime=lambda wildcards: 1440 if wildcards.size == "full" else 15,
-        gpu=0,
     params:
-        python=sys.executable,
         full=lambda wildcards: "--full" if wildcards.size == "full" else "",
         folder=lambda wildcards, output: str(Path(output.passed).parent),
         numerics=NUMERICS,
     message:
         "validate {wildcards.study}, {wildcards.size}"
     shell:
-        "{params.python:q} -P -m spinprint validate {wildcards.study} {params.full} --backend cpu"
+        "{PYTHON:q} -P -m spinprint validate {wildcards.study} {params.full} --backend cpu"
         " --threads {threads} --out {params.folder:q} 2>&1 | tee {log:q}"
 
 

@@ -1,34 +1,110 @@
-# One compartment of one shape under one protocol, for all radii and diffusivities.
-use rule geometry as walk with:
-    output:
-        result=build.result("walk"),
-    log:
-        build.log("walk"),
-    priority: 0
+walk = build.stage("walk")
+pilot, part, finish = map(build.stage, ["walk_pilot", "walk_part", "walk_finish"])
 
 
-# A long walk is three rules, with the same result. The pilot chooses the step and the walkers,
-use rule geometry as walk_pilot with:
+rule walk:
+    """One compartment of one shape under one protocol, for all radii and diffusivities."""
+    input:
+        geometry=walk.results_of("geometry"),
     output:
-        result=build.result("walk_pilot"),
+        signals=walk.result,
     log:
-        build.log("walk_pilot"),
+        walk.log,
+    benchmark:
+        walk.benchmark
+    group:
+        walk.group
+    threads: walk.threads
+    resources:
+        mem_mb=walk.memory_mb,
+        runtime=walk.minutes,
+        gpu=walk.gpus,
+    params:
+        job=walk.job_file,
+        label=walk.label,
+    message:
+        "{rule} {params.label}"
+    shell:
+        "{RUN_JOB} {params.job:q} {threads}"
+
+
+rule walk_pilot:
+    """A long walk is three rules, with the same result. This chooses the step and the walkers."""
+    input:
+        geometry=pilot.results_of("geometry"),
+    output:
+        pilot=pilot.result,
+    log:
+        pilot.log,
+    benchmark:
+        pilot.benchmark
     priority: 1
+    group:
+        pilot.group
+    threads: pilot.threads
+    resources:
+        mem_mb=pilot.memory_mb,
+        runtime=pilot.minutes,
+        gpu=pilot.gpus,
+    params:
+        job=pilot.job_file,
+        label=pilot.label,
+    message:
+        "{rule} {params.label}"
+    shell:
+        "{RUN_JOB} {params.job:q} {threads}"
 
 
-# the parts walk them side by side,
-use rule geometry as walk_part with:
+rule walk_part:
+    """A share of the walkers."""
+    input:
+        geometry=part.results_of("geometry"),
+        pilot=part.results_of("walk_pilot"),
     output:
-        result=build.result("walk_part"),
+        sums=part.result,
     log:
-        build.log("walk_part"),
-    priority: 0
+        part.log,
+    benchmark:
+        part.benchmark
+    group:
+        part.group
+    threads: part.threads
+    resources:
+        mem_mb=part.memory_mb,
+        runtime=part.minutes,
+        gpu=part.gpus,
+    params:
+        job=part.job_file,
+        label=part.label,
+    message:
+        "{rule} {params.label}"
+    shell:
+        "{RUN_JOB} {params.job:q} {threads}"
 
 
-# and the finish adds them up, and makes up any shortfall.
-use rule geometry as walk_finish with:
+rule walk_finish:
+    """Add the parts up, and make up any shortfall."""
+    input:
+        geometry=finish.results_of("geometry"),
+        pilot=finish.results_of("walk_pilot"),
+        parts=finish.results_of("walk_part"),
     output:
-        result=build.result("walk_finish"),
+        signals=finish.result,
     log:
-        build.log("walk_finish"),
-    priority: 0
+        finish.log,
+    benchmark:
+        finish.benchmark
+    group:
+        finish.group
+    threads: finish.threads
+    resources:
+        mem_mb=finish.memory_mb,
+        runtime=finish.minutes,
+        gpu=finish.gpus,
+    params:
+        job=finish.job_file,
+        label=finish.label,
+    message:
+        "{rule} {params.label}"
+    shell:
+        "{RUN_JOB} {params.job:q} {threads}"

@@ -1,12 +1,10 @@
 # Snakemake reads this for every run, and it wins over any --profile.
-# Results appear whole or not at all, and spinprint's own lock on the output folder ends with its
-# process. So after any interruption the same command is enough.
+# spinprint's own lock on the output folder ends with its process, and an interrupted job is run
+# again. So after any interruption the same command is enough.
 nolock: true
-ignore-incomplete: true
-keep-incomplete: true
-# A job's file is named by a hash of all that it depends on, so no other trigger adds anything.
-rerun-triggers: [mtime]
-drop-metadata: true
+rerun-incomplete: true
+# Without `input`: a finished job stays finished when its input files move or are deleted.
+rerun-triggers: [mtime, params, code, software-env]
 scheduler: greedy
-# spinprint.pipeline.console shortens the rest.
-quiet: [reason]
+# A line a job. --verbose shows all that Snakemake says, and so does its log file.
+logger: [spinprint]

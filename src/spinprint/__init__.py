@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from spinprint.dictionary.reader import open_dictionary
     from spinprint.fitting import fit
     from spinprint.inputs.errors import InputError
-    from spinprint.pipeline.simulate import simulate
+    from spinprint.simulation import simulate
 
 __all__ = ["InputError", "fit", "open_dictionary", "simulate"]
 __version__ = "0.1.0"
@@ -17,7 +17,7 @@ _HOMES = {
     "InputError": "inputs.errors",
     "fit": "fitting",
     "open_dictionary": "dictionary.reader",
-    "simulate": "pipeline.simulate",
+    "simulate": "simulation",
 }
 
 

@@ -11,7 +11,7 @@ from spinprint.inputs.notices import show_notices
 
 
 def _build(args: argparse.Namespace) -> int:
-    from spinprint.pipeline.launch import run_snakemake
+    from spinprint.workflow.launch import run_snakemake
 
     return run_snakemake(args.config, args.flags)
 
@@ -36,15 +36,20 @@ def _export(args: argparse.Namespace) -> int:
 def _info(args: argparse.Namespace) -> int:
     from spinprint.dictionary.reader import open_dictionary
     from spinprint.dictionary.summary import summarise
+    from spinprint.plan.finished import stale_maps
+    from spinprint.plan.paths import Paths
 
-    print(summarise(open_dictionary(args.dictionary)))
+    dictionary = open_dictionary(args.dictionary)
+    print(summarise(dictionary))
+    for notice in stale_maps(Paths(dictionary.path), dictionary.attrs["build"]).values():
+        print(notice)
     return 0
 
 
 def _init(args: argparse.Namespace) -> int:
-    from spinprint.pipeline.launch import workflow_folder
+    from spinprint.workflow import FOLDER
 
-    starter = (workflow_folder() / "config" / "starter.yaml").read_bytes()
+    starter = (FOLDER / "config" / "starter.yaml").read_bytes()
     try:
         with args.path.open("xb") as file:
             file.write(starter)

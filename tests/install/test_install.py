@@ -64,7 +64,7 @@ def test_the_archives_hold_what_is_needed_and_no_more(dist):
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_it_builds_a_dictionary(source, dist, programs):
     install(programs, dist.get(source) or f"git+{ROOT.as_uri()}")
-    assert list(programs.parent.glob("lib/*/site-packages/spinprint/pipeline/__pycache__/run.*"))
+    assert list(programs.parent.glob("lib/*/site-packages/spinprint/jobs/__pycache__/solve.*"))
     command(programs / "spinprint", "init")
     said = command(programs / "spinprint", "build", "config.yaml", "--profile", "workstation")
     assert str(ROOT) not in said

@@ -7,8 +7,8 @@ import numpy as np
 import spinprint
 from spinprint.dictionary.index import build_index, varied_parameters
 from spinprint.dictionary.writer import replacing
-from spinprint.hybrid import Simulation
-from spinprint.pipeline.config import expand
+from spinprint.plan.config import expand
+from spinprint.solvers.settings import Simulation
 from spinprint.substrates.grid import Grid
 
 TIMING = {"small_delta_ms": 10, "big_delta_ms": 20}
@@ -22,8 +22,8 @@ def store(folder, substrates, protocols, inputs=None, **simulation):
     for at, (name, substrate) in enumerate(entries):
         geometries.append(f"substrates/{at}" if substrate.source_keys else None)
         built = substrate.build(0, folder / f"substrates/{at}")
-        described.append((name, substrate, substrate.morphometry(built)))
-    index = build_index(described, "hybrid")
+        described.append((name, substrate, substrate.morphometry(built), "hybrid"))
+    index = build_index(described)
     if any(geometries):
         index["geometry"] = geometries
     config = {"seed": 0, "protocols": protocols, "substrates": substrates}

@@ -12,10 +12,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import spinprint
-from spinprint.pipeline import folder, run
-from spinprint.pipeline.build import Build
-from spinprint.pipeline.config import Config
-from spinprint.pipeline.paths import Paths
+from spinprint.jobs.__main__ import run
+from spinprint.plan.config import Config
+from spinprint.plan.finished import pending_jobs
+from spinprint.plan.graph import Build
+from spinprint.plan.job import Job
+from spinprint.plan.paths import Paths
+from spinprint.workflow import folder
 
 ROOT = Path(__file__).parents[2]
 SPINPRINT = [sys.executable, "-P", "-m", "spinprint"]
@@ -64,8 +67,9 @@ def command(*words, status=0, **options):
 def splitting(part_s, *flags):
     """`spinprint build config.yaml`, with walks split into parts of about so many seconds."""
     program = (
-        "import sys, pathlib, snakemake.cli; from spinprint.pipeline import cost, launch;"
-        f"cost.PART_S = {part_s};"
+        "import sys, pathlib, snakemake.cli; from spinprint.plan import costs;"
+        "from spinprint.workflow import launch;"
+        f"costs.PART_S = {part_s};"
         "sys.argv[1:] = launch.snakemake_arguments(pathlib.Path('config.yaml'), sys.argv[1:]);"
         "snakemake.cli.main()"
     )
@@ -86,8 +90,8 @@ def plan(settings, backend="cpu"):
 def begin(settings):
     """The build, and its jobs ready to run."""
     planned = plan(settings)
-    pending = folder.pending_jobs(planned)
-    folder.forget_damaged(planned, pending)
+    pending = pending_jobs(planned.jobs, planned.paths, planned.digests)
+    folder.discard_unfinished(planned, pending, products=True)
     folder.prepare(planned)
     return planned, pending
 
@@ -96,7 +100,7 @@ def carry_out(planned, jobs):
     """Drawing the report would take longer than all the rest."""
     with patch("spinprint.report.render", lambda d, _: d.attrs["build"]), threadpool_limits(1):
         for job in jobs:
-            run.run(run.Job.load(planned.paths, job.name), planned.paths, 1)
+            run(Job(**json.loads(json.dumps(vars(job)))), planned.paths, 1)
 
 
 def build(settings):

@@ -10,7 +10,7 @@ from unittest.mock import patch
 
 from workflow.building import PACK, PORES, begin, bits, build, config
 
-from spinprint.pipeline import run
+from spinprint.jobs.__main__ import main
 
 OLD, NEW = config(somas=PORES), config(pack=PACK)
 
@@ -24,14 +24,14 @@ def fill(spare_bytes):
 
 def stage_that_fails():
     try:
-        _, pending = begin(NEW)
+        planned, pending = begin(NEW)
     except OSError as error:
         assert error.errno == errno.ENOSPC
         return "plan"
     for job in pending:
         logging.getLogger("spinprint").handlers.clear()
         with patch("spinprint.report.render", return_value="report"):
-            if run.main("out", job.name, "1"):
+            if main(str(planned.paths.job(*job.id))):
                 return job.stage
     return None
 

@@ -13,11 +13,11 @@ from workflow.building import AXONS, ROOT, WATER, build, command, config, plan
 import spinprint
 from spinprint.cli import main
 from spinprint.fitting import FitSpec, Subject
-from spinprint.hybrid import Simulation
 from spinprint.inputs.yaml import read_yaml
-from spinprint.pipeline.config import Config
-from spinprint.pipeline.schema import config_schema
+from spinprint.plan.config import Config
+from spinprint.plan.schema import config_schema
 from spinprint.protocols import ProtocolSpec
+from spinprint.solvers.settings import Simulation
 from spinprint.substrates.grid import Grid
 from spinprint.substrates.kinds import KINDS, kind_of
 

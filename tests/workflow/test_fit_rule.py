@@ -1,34 +1,15 @@
 """A config's fit section: one job a subject."""
 
+import json
 from pathlib import Path
 
 import nibabel
-import numpy as np
 import pytest
-from workflow.building import PGSE, SPINPRINT, build, command, config, job_table, plan, saved
+from workflow.building import PGSE, SPINPRINT, build, command, job_table, plan, saved
+from workflow.scans import AXONS, radii, subject, with_fit
 
 import spinprint
-
-PROTOCOL = PGSE | {"shells_s_mm2": [0, 1000, 3000], "directions": 12}
-AXONS = {"kind": "cylinder", "radius_um": [3, 5, 7], "diffusivity_um2_ms": 2}
-
-
-def image(name, voxels):
-    nibabel.save(nibabel.Nifti1Image(np.float32(voxels)[:, None, None], np.eye(4)), name)
-    return name
-
-
-def subject(name, entries):
-    signals = 100 * spinprint.simulate(AXONS, PROTOCOL).signal.values[entries]
-    return {"dwi": image(name, signals), "peaks": image("peaks.nii", [[0, 0, 1]] * 2)}
-
-
-def with_fit(**subjects):
-    return config(protocols={"p": PROTOCOL}, axons=AXONS) | {"fit": {"subjects": subjects}}
-
-
-def radii(name):
-    return nibabel.load(f"out/fits/{name}/radius_um_0.nii.gz").get_fdata().ravel().tolist()
+from spinprint.cli import main
 
 
 def test_the_workflow_fits_every_subject():
@@ -72,3 +53,69 @@ def test_a_fit_that_cannot_work_is_refused_before_any_job(change, message):
     change(settings)
     with pytest.raises(spinprint.InputError, match=message):
         plan(settings)
+
+
+def test_both_files_of_a_pair_count():
+    def pair(entries):
+        one = subject("1.nii", entries)
+        scan = nibabel.load("1.nii")
+        nibabel.save(nibabel.Nifti1Pair(scan.get_fdata(), scan.affine), "1.hdr")
+        return with_fit(one=one | {"dwi": "1.hdr"})
+
+    build(pair([0, 2]))
+    header = Path("1.hdr").read_bytes()
+    assert build(pair([2, 1])) == {"fit": 1}
+    assert (radii("one"), Path("1.hdr").read_bytes()) == ([7, 5], header)
+
+
+def test_maps_that_outlive_their_dictionary_are_called_stale(capsys):
+    settings = with_fit(one=subject("1.nii", [0, 2]))
+    build(settings)
+    record = json.loads(Path("out/fits/one/fit.json").read_text())
+    assert record["build"] == spinprint.open_dictionary("out").attrs["build"]
+    main(["info", "out"])
+    assert "stale" not in capsys.readouterr().out
+    other = settings | {"fit": None, "seed": 1}
+    assert "fits/one are stale" in command(*SPINPRINT, "build", saved(other), "--dry-run")
+    build(other)
+    main(["info", "out"])
+    assert "fits/one are stale" in capsys.readouterr().out
+
+
+def with_sheet(text, encoding="utf-8"):
+    subject("1.nii", [0, 2]), subject("2 b.nii", [1, 0])
+    Path("subjects.csv").write_text(text, encoding)
+    return with_fit() | {"fit": {"subjects": "subjects.csv"}}
+
+
+SHEET = "subject,dwi,peaks,sigma,age\n007,1.nii,peaks.nii,,31\nb,2 b.nii,peaks.nii,0.5,n/a\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (SHEET, "utf-8"),
+        (SHEET.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        (SHEET.replace(",", ";").replace("0.5", "0,5").replace("dwi", "DWI"), "utf-8-sig"),
+    ],
+)
+def test_subjects_from_a_sample_sheet(text, encoding):
+    settings = with_sheet(text, encoding)
+    assert build(settings)["fit"] == 2
+    assert (radii("007"), radii("b")) == ([3, 7], [5, 3])
+    assert plan(settings).config.fit.subjects["b"].sigma == 0.5
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SHEET.replace("b,2", "007,2"), "line 3: the subject 007 has a row already"),
+        (SHEET.replace("age", "brain_mask"), "Name it 'mask'"),
+        (SHEET.replace("1.nii", ""), "line 2: dwi is missing"),
+        (SHEET.replace("007", "../x"), "cannot name a folder"),
+        (SHEET.replace("subject", "id"), "no header that names 'subject'"),
+    ],
+)
+def test_a_bad_sheet_is_refused(text, message):
+    with pytest.raises(spinprint.InputError, match=message):
+        plan(with_sheet(text))

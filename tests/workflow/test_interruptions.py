@@ -26,7 +26,7 @@ from workflow.building import (
 )
 
 import spinprint
-from spinprint.pipeline import cost
+from spinprint.plan import costs
 
 OLD, NEW = config(somas=PORES), config(pack=PACK)
 
@@ -69,7 +69,7 @@ def restore(copy):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_kill_before_each_change_to_the_folder(monkeypatch):
-    monkeypatch.setattr(cost, "PART_S", 0.3)
+    monkeypatch.setattr(costs, "PART_S", 0.3)
     old, new = reference(OLD), reference(NEW)
     build(OLD)
     planned, jobs = begin(NEW)
@@ -77,9 +77,10 @@ def test_a_kill_before_each_change_to_the_folder(monkeypatch):
     stages, seen = set(), []
     while killed_at(len(seen), lambda: carry_out(planned, jobs)):
         seen.append([old, new].index(bits()))
-        done = {job.name for job in jobs if planned.paths.result(*job.key).exists()}
+        written = {job.id for job in jobs if planned.paths.result(*job.id).exists()}
         again, pending = begin(NEW)
-        assert [job.name for job in pending] == [job.name for job in jobs if job.name not in done]
+        assert {job.stage for job in pending if job.id in written} <= {"assemble", "report"}
+        assert [job.id for job in pending] == [job.id for job in jobs[-len(pending) :]]
         stages.add(pending[0].stage)
         carry_out(again, pending)
         assert bits() == new

@@ -113,7 +113,9 @@ def test_a_job_that_meets_bad_input_says_so_once_and_is_not_retried():
     assert 1 <= len(errors) <= job_table(said)["walk"]
     assert "restart" not in said
     assert "done: mcf" in said
-    assert len([line for line in after if line not in errors and "done" not in line]) <= 2
+    assert "Traceback" not in said
+    assert "CalledProcessError" not in said
+    assert sum(line.startswith("spinprint: ") and line not in errors for line in after) == 1
     # Now that the geometry is known, so is the fault.
     with pytest.raises(InputError, match="the cell fills its box"):
         plan(config(cell=solid_mask()))

@@ -24,7 +24,7 @@ from workflow.building import (
 )
 
 import spinprint
-from spinprint.pipeline import cost, digests
+from spinprint.plan import costs, digests
 
 PRODUCTS = {"assemble": 1, "report": 1}
 
@@ -142,7 +142,7 @@ def _cut(path):
         ("index.parquet", _cut, {"assemble": 1}),
         ("report.html", Path.unlink, {"report": 1}),
         ("substrates", shutil.rmtree, {"geometry": 1}),
-        ("work", shutil.rmtree, {"mcf": 1, "walk": 1} | PRODUCTS),
+        ("work", shutil.rmtree, {"mcf": 1, "walk": 1, "assemble": 1}),
     ],
 )
 def test_a_lost_product_is_made_again(pattern, harm, jobs):
@@ -160,7 +160,7 @@ def test_a_lost_product_is_made_again(pattern, harm, jobs):
         ("work/mcf/*.npy", _cut, ["mcf"]),
         ("substrates/*/facts.json", _cut, ["geometry"]),
         ("substrates/*/pack.npz", _cut, ["geometry"]),
-        ("work/jobs/*.json", _cut, []),
+        ("work/jobs/*/*.json", _cut, []),
         ("work/protocols/*.npz", _cut, []),
         ("work/*.json", _cut, []),
     ],
@@ -190,7 +190,7 @@ def test_snakemake_too_repeats_only_what_was_lost():
 def test_a_split_walk_gives_the_same_bits(monkeypatch, simulation):
     settings = config(axons=AXONS, pack=PACK) | {"simulation": simulation}
     build(settings | {"output": "whole"})
-    monkeypatch.setattr(cost, "PART_S", 0.1)
+    monkeypatch.setattr(costs, "PART_S", 0.1)
     jobs = build(settings)
     assert ("walk" in jobs, jobs["walk_finish"]) == (False, 2)
     assert jobs["walk_part"] >= 8
@@ -199,7 +199,7 @@ def test_a_split_walk_gives_the_same_bits(monkeypatch, simulation):
 
 def test_a_walk_stays_split_when_the_estimate_changes(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(cost, "PART_S", 0.1)
+        patch.setattr(costs, "PART_S", 0.1)
         planned, pending = begin(config())
     parts = [job for job in pending if job.stage == "walk_part"]
     carry_out(planned, pending[: pending.index(parts[-1])])

@@ -19,8 +19,8 @@ from workflow.building import (
     saved,
 )
 
-from spinprint.pipeline.paths import Paths
-from spinprint.pipeline.run import take_gpu
+from spinprint.jobs.__main__ import take_gpu
+from spinprint.plan.paths import Paths
 
 
 def walk_of(planned):
@@ -59,7 +59,8 @@ def test_jobs_on_one_machine_take_different_gpus(monkeypatch):
     for _ in range(2):
         locks.append(take_gpu(paths, ["3", "5"]))
         taken.append(os.environ["CUDA_VISIBLE_DEVICES"])
-    locks.pop().close()
+    with locks.pop():
+        pass
     with take_gpu(paths, ["3", "5"]), locks.pop():
         assert [*taken, os.environ["CUDA_VISIBLE_DEVICES"]] == ["3", "5", "5"]
 
@@ -84,7 +85,7 @@ def test_no_more_walks_start_than_there_are_gpus():
 def test_a_killed_job_is_named_and_tried_again():
     once = (
         "import os, sys\n"
-        "if 'spinprint.pipeline.run' in sys.orig_argv and not os.path.exists('killed'):\n"
+        "if 'spinprint.jobs' in sys.orig_argv and not os.path.exists('killed'):\n"
         "    os.mkdir('killed'), os.kill(os.getpid(), 9)\n"
     )
     flags = ["--profile", "workstation", "--until", "mcf"]

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from spinprint.hybrid import intra_fraction, method_of
 from spinprint.substrates.base import COLUMNS, Morphometry, Substrate
 
 if TYPE_CHECKING:
@@ -29,19 +28,18 @@ def _parameters(substrate: Substrate) -> dict[str, Any]:
     return columns
 
 
-def build_index(
-    entries: Iterable[tuple[str, Substrate, Morphometry]], method: str
-) -> "pd.DataFrame":
+def build_index(entries: Iterable[tuple[str, Substrate, Morphometry, str]]) -> "pd.DataFrame":
+    """Each entry comes with its substrate's name first, and its method last."""
     import pandas as pd
 
     given, derived = [], []
-    for name, substrate, morphometry in entries:
+    for name, substrate, morphometry, method in entries:
         given.append({"substrate": name} | _parameters(substrate))
         derived.append(
             [
-                intra_fraction(substrate, morphometry),
+                substrate.intra_fraction(morphometry),
                 *(morphometry.get(column, float("nan")) for column in COLUMNS),
-                method_of(substrate, method),
+                method,
                 symmetry_of(substrate),
             ]
         )

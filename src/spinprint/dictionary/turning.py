@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spinprint.hybrid import Signals
+from spinprint.dictionary.signals import Signals
 from spinprint.protocols import Protocol
 from spinprint.protocols.protocol import S_MM2
 

@@ -116,7 +116,7 @@ class Peaks:
         # Unit vectors differ in length by rounding alone, and then the first are meant.
         length = np.linalg.norm(peaks, axis=2)
         relative = np.round(length / np.maximum(length.max(axis=1, keepdims=True), 1e-300), 3)
-        longest = np.argsort(-relative, axis=1, kind="stable")[:, :self.fascicles]
+        longest = np.argsort(-relative, axis=1, kind="stable")[:, : self.fascicles]
         return np.take_along_axis(peaks, np.sort(longest, axis=1)[:, :, None], axis=1)
 
 

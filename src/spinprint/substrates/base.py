@@ -3,11 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from spinprint.inputs.models import Strict
-from spinprint.protocols import Protocol
 from spinprint.substrates.quantities import Diffusivity, RelaxationTime, Speed
 from spinprint.substrates.regions import Region
 
@@ -117,25 +115,21 @@ class Substrate(Strict):
         """The share of the water's space that the walls enclose, before any sheath is taken out."""
         return morphometry["fraction"] if self.compartments == BOTH else float(self.compartments[0])
 
+    def intra_fraction(self, morphometry: Morphometry) -> float:
+        """The share of the water that is inside."""
+        return share(self.inner_fraction(morphometry), self.sheath, True)
+
     def region(self, built: Any, inside: bool) -> Region:
         """Where the walkers go that start on this side."""
         raise NotImplementedError
 
     def pore(self) -> Parameters | None:
-        """The simplest substrate whose `exact` signal is this one's first side's, if any has."""
+        """The simple pores, if any, whose signal is that of the first compartment when sealed."""
         return None
-
-    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
-        """The first side's signal, without T2."""
-        raise NotImplementedError
 
     def _inner_water(self) -> Parameters:
         water = {"diffusivity_um2_ms": self.diffusivity(True)}
         return water | {"relaxivity_um_ms": self.relaxivity_um_ms or 0.0}
-
-    def _water(self, protocol: Protocol) -> tuple[Protocol, float, float]:
-        """The last arguments of every MCF function."""
-        return protocol, self.diffusivity(True), self.relaxivity_um_ms or 0.0
 
 
 def share(fraction: float, g_ratio: float, inside: bool) -> float:

@@ -2,10 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
-from spinprint.protocols import Protocol
-from spinprint.solvers import mcf
 from spinprint.substrates.base import OUTSIDE, Parameters, Substrate
 from spinprint.substrates.regions import OpenSpace, Region
 
@@ -24,6 +20,3 @@ class Free(Substrate):
 
     def pore(self) -> Parameters:
         return self.parameters(("diffusivity_um2_ms",))
-
-    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
-        return mcf.free(protocol, self.diffusivity_um2_ms)

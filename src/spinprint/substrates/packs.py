@@ -6,8 +6,6 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinprint.protocols import Protocol
-from spinprint.solvers import mcf
 from spinprint.substrates.base import Morphometry, Parameters, Substrate, round_morphometry
 from spinprint.substrates.packing import MAX_COUNT, Pack, random_pack, read_cylinder_list
 from spinprint.substrates.quantities import LENGTH_UM, File, Fraction, Length
@@ -50,10 +48,6 @@ class Packing(Substrate):
 
     def pore(self) -> Parameters:
         return self.parameters((*self.source_keys, "g_ratio")) | self._inner_water()
-
-    def exact(self, built: Pack, protocol: Protocol) -> np.ndarray:
-        solve = mcf.cylinders if self.dimensions == 2 else mcf.spheres
-        return solve(built.radii_um * self.sheath, *self._water(protocol))
 
 
 class Gamma(Packing):

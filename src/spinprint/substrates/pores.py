@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from spinprint.protocols import Protocol
-from spinprint.solvers import mcf
 from spinprint.substrates.base import INSIDE, Morphometry, Parameters, Substrate, round_morphometry
 from spinprint.substrates.quantities import Length, Size
 from spinprint.substrates.regions import Pores, Region
@@ -52,9 +50,6 @@ class Cylinder(Pore):
             | self._inner_water()
         )
 
-    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
-        return mcf.cylinder(self.length_unit(True), self.length_um, *self._water(protocol))
-
 
 class Sphere(Pore):
     kind = "sphere"
@@ -74,9 +69,6 @@ class Sphere(Pore):
     def pore(self) -> Parameters:
         return self.parameters(("radius_um",)) | self._inner_water()
 
-    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
-        return mcf.sphere(self.radius_um, *self._water(protocol))
-
 
 class Box(Pore):
     kind = "box"
@@ -93,6 +85,3 @@ class Box(Pore):
 
     def pore(self) -> Parameters:
         return self.unit_geometry() | self._inner_water()
-
-    def exact(self, built: Any, protocol: Protocol) -> np.ndarray:
-        return mcf.box(self.size_um, *self._water(protocol))

@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from spinprint.hybrid import Seeded
 from spinprint.inputs.errors import InputError
+from spinprint.solvers.settings import Seeded
 from spinprint.substrates.kinds import substrate_of
 from spinprint.substrates.packing import Pack
 from spinprint.validation.study import Options, Outcome

@@ -10,6 +10,8 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
+from spinprint.solvers.base import result_type
+from spinprint.solvers.settings import MOST_STEPS, MOST_WALKERS
 from spinprint.solvers.walk.launch import Device, Launcher, Tally
 from spinprint.solvers.walk.layout import BLOCK
 from spinprint.solvers.walk.progress import Progress
@@ -17,8 +19,6 @@ from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.solvers.walk.schedule import Clock, Taps
 from spinprint.solvers.walk.steps import FEWEST_STEPS, Walls, gradient_steps
 
-MOST_WALKERS = 2_000_000_000
-MOST_STEPS = 2_000_000_000
 # Past this share of lost walkers a result is refused, not just reported.
 MOST_LOST = 1e-3
 
@@ -48,13 +48,6 @@ class Pilot:
     step: float
     goal: int  # walkers in all
     tally: Tally
-
-
-def result_type(measurements: int) -> np.dtype:
-    """One compartment of one entry."""
-    signals = [(name, "<f4", (measurements,)) for name in ("signal", "error")]
-    counts = [(name, "<i8") for name in ("walkers", "paths", "time_steps", "lost")]
-    return np.dtype([*signals, *counts, ("seconds", "<f4")])
 
 
 def wall_step(

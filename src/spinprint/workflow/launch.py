@@ -8,17 +8,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from spinprint.inputs.yaml import read_yaml
-from spinprint.pipeline.paths import digest, write_bytes
+from spinprint.jobs.writing import write_bytes
+from spinprint.plan.digests import digest
+from spinprint.workflow import FOLDER, SNAKEFILE
 
 _CORE_FLAGS = ("--cores", "--jobs", "--profile", "--executor", "-c", "-j", "-e")
-
-
-def workflow_folder() -> Path:
-    """The checkout, if the package runs from one; else the copy inside the package."""
-    package = Path(__file__).resolve().parents[1]
-    checkout = package.parents[1]
-    in_checkout = package.parent.name == "src" and (checkout / "Snakefile").exists()
-    return checkout if in_checkout else package / "shipped"
 
 
 def _with_shipped_profiles(flags: list[str]) -> list[str]:
@@ -26,7 +20,7 @@ def _with_shipped_profiles(flags: list[str]) -> list[str]:
         word for f in flags for word in (f.split("=", 1) if f.startswith("--profile=") else [f])
     ]
     for at, name in enumerate(flags[1:], 1):
-        shipped = workflow_folder() / "workflow" / "profiles" / name
+        shipped = FOLDER / "workflow" / "profiles" / name
         if flags[at - 1] == "--profile" and name.isalpha() and shipped.is_dir():
             flags[at] = str(shipped)
     return flags
@@ -41,13 +35,12 @@ def snakemake_arguments(config: Path, flags: list[str]) -> list[str]:
     copy = Path(".snakemake", "spinprint", f"{digest(text)}.json").absolute()
     write_bytes(copy, text.encode(errors="replace"))
     chosen = os.environ.get("SNAKEMAKE_PROFILE") or any(f.startswith(_CORE_FLAGS) for f in flags)
-    folder = workflow_folder()
     return [
         *("--configfile", str(copy)),
         *([] if chosen else ["--cores", "all"]),
         # Named, or Snakemake would prefer a profiles/default in the working directory.
-        *("--workflow-profile", str(folder / "profiles" / "default")),
-        *("--snakefile", str(folder / "Snakefile")),
+        *("--workflow-profile", str(FOLDER / "profiles" / "default")),
+        *("--snakefile", SNAKEFILE),
         *_with_shipped_profiles(flags),
     ]
 

@@ -1,28 +1,35 @@
-"""Run one job: python -m spinprint.pipeline.run OUTPUT JOB THREADS."""
+"""Run one job: python -m spinprint.jobs JOB_FILE [THREADS]."""
 
 import gc
 import logging
 import os
 import sys
 import traceback
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import IO
 
 from spinprint.inputs.errors import InputError
-from spinprint.pipeline.jobs import PRODUCTS, Job
-from spinprint.pipeline.paths import Paths, hold
+from spinprint.jobs import FAILED, REFUSED, SHARED_GPUS
+from spinprint.jobs.locks import hold
+from spinprint.plan.job import PRODUCTS, Job
+from spinprint.plan.paths import Paths
 
-# How a job's log says why it ended. After the first, another attempt would end the same way.
-REFUSED, FAILED = "spinprint: error: ", "spinprint: failed: "
-# The devices that the jobs on one machine share, where no scheduler hands them out.
-SHARED_GPUS = "SPINPRINT_SHARED_GPUS"
+# Each stage's function. Any other stage is a solver's.
+STAGES = {
+    "geometry": "solve.geometry",
+    "walk_pilot": "split_walk.pilot",
+    "walk_part": "split_walk.part",
+    "walk_finish": "split_walk.finish",
+    "assemble": "assemble.assemble",
+    "report": "report.report",
+    "fit": "fit.fit",
+}
 
 log = logging.getLogger("spinprint")
 
 
-def take_gpu(paths: Paths, devices: list[str]) -> IO[bytes]:
+def take_gpu(paths: Paths, devices: list[str]) -> AbstractContextManager:
     """Make a device that no other job uses the only visible one, until the lock is closed."""
     for turn, device in enumerate([*devices, devices[0]]):
         with suppress(BlockingIOError):
@@ -34,13 +41,16 @@ def take_gpu(paths: Paths, devices: list[str]) -> IO[bytes]:
 
 def run(job: Job, paths: Paths, threads: int) -> None:
     # A killed build's job may still be at this work.
-    with hold(paths.lock(job.name), wait=True), ExitStack() as held:
-        if paths.result(*job.key).exists():
+    with hold(paths.lock("-".join(job.id)), wait=True), ExitStack() as held:
+        if job.stage in PRODUCTS:
+            if Job.load(paths.job(*job.id)).work["key"] != job.work["key"]:
+                raise InputError(f"a later build has taken over {paths.output}")
+        elif paths.result(*job.id).exists():
             return
         if job.gpu and os.environ.get(SHARED_GPUS):
             held.enter_context(take_gpu(paths, os.environ[SHARED_GPUS].split(",")))
-        module = "products" if job.stage in PRODUCTS else "stages"
-        getattr(import_module(f"spinprint.pipeline.{module}"), job.stage)(job, paths, threads)
+        module, function = STAGES.get(job.stage, "solve.solve").split(".")
+        getattr(import_module(f"spinprint.jobs.{module}"), function)(job, paths, threads)
 
 
 def _log_to(path: Path, title: str) -> None:
@@ -49,7 +59,7 @@ def _log_to(path: Path, title: str) -> None:
     log.addHandler(logging.FileHandler(path, encoding="utf-8"))
 
 
-def main(output: str, name: str, threads: str) -> int:
+def main(file: str, threads: str = "1") -> int:
     # Set before NumPy loads. BLAS sums come in another order on another number of threads.
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
@@ -58,11 +68,11 @@ def main(output: str, name: str, threads: str) -> int:
     logging.raiseExceptions = False  # a full disk stops the log too
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())
-    paths, title = Paths(Path(output)), name
+    paths, title = Paths.of_job(Path(file)), file
     try:
-        job = Job.load(paths, name)
+        job = Job.load(Path(file))
         title = f"{job.stage} {job.label}".strip()
-        _log_to(paths.log(*job.key), title)
+        _log_to(paths.log(*job.id), title)
         run(job, paths, int(threads))
     except InputError as error:
         log.error("%s%s", REFUSED, error)
@@ -70,7 +80,7 @@ def main(output: str, name: str, threads: str) -> int:
     except MemoryError:
         log.error("%s%s ran out of memory", FAILED, title)
     except OSError as error:
-        log.error("%s%s, in %s: %s", FAILED, title, output, error)
+        log.error("%s%s, in %s: %s", FAILED, title, paths.output, error)
     except Exception:
         log.error("%s%s: please report this.\n%s", FAILED, title, traceback.format_exc())
     except KeyboardInterrupt:

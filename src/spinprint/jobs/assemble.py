@@ -1,26 +1,25 @@
-"""What the assemble, report and fit rules run: the jobs that write to fixed names."""
+"""Tasks' results into the store and its index, which then replace the last ones."""
 
 import json
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
 from time import process_time
-from typing import Any
 
 import numpy as np
 
 from spinprint import __version__
 from spinprint.dictionary import files
 from spinprint.dictionary.index import build_index, varied_parameters
-from spinprint.dictionary.reader import open_dictionary
 from spinprint.dictionary.turning import Turning
 from spinprint.dictionary.variables import Variables, per_entry, per_measurement
 from spinprint.inputs.errors import InputError
-from spinprint.pipeline.config import Config, expand, grids_of
-from spinprint.pipeline.jobs import Job, Name
-from spinprint.pipeline.paths import Paths, hold, write_json, writing
-from spinprint.pipeline.plan import Needs, Plan
+from spinprint.jobs.writing import write_json
+from spinprint.plan.config import Config, expand, grids_of
+from spinprint.plan.finished import is_whole
+from spinprint.plan.job import Job, Name
+from spinprint.plan.paths import Paths
+from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol
 from spinprint.substrates.base import Morphometry, Substrate
 
@@ -29,23 +28,8 @@ log = logging.getLogger("spinprint")
 BLOCK_VALUES = 2**20
 
 
-@contextmanager
-def _marking(job: Job, paths: Paths, notes: dict[str, Any]) -> Iterator[None]:
-    """Only the last job to write a product may keep its mark, or going back to an earlier config
-    would find that one's and do nothing. The lock holds off jobs that outlived a killed build."""
-    mark = paths.result(*job.key)
-    product = job.name.rpartition("-")[0]
-    with hold(paths.lock(job.stage + product), wait=True):
-        if job.name not in json.loads(paths.wanted.read_bytes()):
-            raise InputError(f"a later build has taken over {paths.output}")
-        for other in mark.parent.glob(f"{product}*"):
-            other.unlink(missing_ok=True)
-        yield
-        write_json(mark, notes | {"seconds": process_time()})
-
-
 def _geometry_jobs(job: Job) -> dict[str, Name]:
-    return {json.dumps(outline, sort_keys=True): name for outline, name in job.work["geometries"]}
+    return {json.dumps(shape, sort_keys=True): name for shape, name in job.work["geometries"]}
 
 
 def _geometry_of(substrate: Substrate, jobs: dict[str, Name]) -> Name | None:
@@ -92,15 +76,15 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
         geometry = _geometry_of(substrate, geometries)
         return saved[geometry[1]] if geometry else substrate.morphometry(None)
 
-    index = build_index(
-        ((name, s, morphometry(s)) for name, s in entries), config.simulation.method
-    )
+    settings = config.simulation.model_copy(update={"backend": work["backend"]})
+    families = Families([substrate for _, substrate in entries], settings, config.seed)
+    described = zip(entries, families.methods, strict=True)
+    index = build_index((name, s, morphometry(s), method) for (name, s), method in described)
     if geometries:
         folders = (_geometry_of(substrate, geometries) for _, substrate in entries)
         index["geometry"] = [folder and f"substrates/{folder[1]}" for folder in folders]
-    needs = Needs([substrate for _, substrate in entries], config.simulation, config.seed)
     attributes = {
-        files.BUILD_KEY: job.name,
+        files.BUILD_KEY: work["key"],
         "spinprint_version": __version__,
         "config": work["config"],
         "input_sha256": work["inputs"],
@@ -109,13 +93,11 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
         "entries": len(index),
         "varied": varied_parameters(index),
     }
-    with (
-        _marking(job, paths, {"stage_seconds": _stage_seconds(job, paths)}),
-        replacing(paths.output, index, attributes) as writer,
-    ):
+    seconds = _stage_seconds(job, paths)
+    with replacing(paths.output, index, attributes) as writer:
         for name, key in work["protocols"].items():
             protocol = Protocol.load(paths.protocol(key))
-            plan = Plan(needs, protocol, Turning.of(protocol))
+            plan = Plan(families, protocol, Turning.of(protocol))
             writer.write(name, per_measurement(protocol))
             if plan.turning:
                 writer.write(f"{name}/turning", plan.turning.constants())
@@ -123,31 +105,20 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
             writer.write_blocks(
                 _blocks(name, plan, fractions, work["results"][name], paths, chunk), chunk
             )
+    seconds["assemble"] = process_time()
+    write_json(paths.result(*job.id), {"key": work["key"], "seconds": seconds})
 
 
 def _stage_seconds(job: Job, paths: Paths) -> dict[str, float]:
     """Processor time of the jobs behind this dictionary, whenever they ran."""
     seconds: Counter[str] = Counter()
-    for (stage, _), path in zip(job.after, job.inputs(paths), strict=True):
+    for stage, name in job.after:
+        path = paths.result(stage, name)
         if path.suffix == ".json":
             seconds[stage] += json.loads(path.read_bytes())["seconds"]
+        elif not is_whole(path):  # the plan has not looked, if this job was forced
+            path.unlink()
+            raise InputError(f"{path} was damaged; run the build again")
         else:
             seconds[stage.partition("_")[0]] += np.load(path, mmap_mode="r")["seconds"].sum().item()
     return dict(seconds)
-
-
-def report(job: Job, paths: Paths, threads: int) -> None:
-    from spinprint.report import render
-
-    mark = json.loads(job.inputs(paths)[0].read_bytes())
-    seconds = mark["stage_seconds"] | {"assemble": mark["seconds"]}
-    with _marking(job, paths, {}), writing(paths.report) as partial:
-        partial.write_text(render(open_dictionary(paths.output), seconds), encoding="utf-8")
-
-
-def fit(job: Job, paths: Paths, threads: int) -> None:
-    from spinprint.fitting import fit_scan
-
-    with _marking(job, paths, {}):
-        out = paths.maps(job.work["subject"])
-        fit_scan(paths.output, out=out, threads=threads, **job.work["arguments"])

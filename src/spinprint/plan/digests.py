@@ -2,16 +2,32 @@
 
 import json
 import os
+import re
 from contextlib import suppress
-from hashlib import file_digest
+from hashlib import file_digest, sha256
 from pathlib import Path
 from time import time_ns
+from typing import Any
 
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import check_file
 
 # File times are coarse: an edit this soon after the last could leave them as they were.
 SETTLED_NS = 2 * 10**9
+
+
+def digest(value: Any) -> str:
+    return sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def files_of(name: str | Path) -> list[str]:
+    """A file, and any that is read with it: an Analyze or NIfTI pair is a .hdr and an .img."""
+    pair = re.fullmatch(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst)?", str(name), re.IGNORECASE | re.DOTALL)
+    if not pair:
+        return [str(name)]
+    endings = [case(e) for e in ("hdr", "img", "mat") for case in (str.lower, str.upper)]
+    others = (f"{pair[1]}.{ending}{pair[3] or ''}" for ending in endings)
+    return list(dict.fromkeys([str(name), *filter(os.path.isfile, others)]))
 
 
 def sha256_of(path: str | Path) -> str:
@@ -42,3 +58,15 @@ class Digests:
             if time_ns() - stat.st_ctime_ns > SETTLED_NS:
                 self.to_save[state] = self.by_name[str(name)]
         return self.by_name[str(name)]
+
+    def of_all(self, names: list[str]) -> dict[str, str]:
+        return {file: self(file) for name in names for file in files_of(name)}
+
+    def by_content(self, value: Any) -> Any:
+        """With the value of each key `file` replaced by what the file holds."""
+        if isinstance(value, dict):
+            return {
+                key: list(self.of_all([v]).values()) if key == "file" else self.by_content(v)
+                for key, v in value.items()
+            }
+        return list(map(self.by_content, value)) if isinstance(value, list) else value

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from spinprint.pipeline.config import Config
+from spinprint.plan.config import Config
 from spinprint.protocols import ProtocolSpec
 from spinprint.substrates.kinds import KINDS, kind_of
 
@@ -47,8 +47,8 @@ def config_schema() -> dict[str, Any]:
     kinds = [_substrate(name, definitions) for name in KINDS]
     schema["properties"]["protocols"]["additionalProperties"] = {"$ref": "#/$defs/ProtocolSpec"}
     schema["properties"]["substrates"]["additionalProperties"] = {"oneOf": kinds}
-    # These take one name for a list of one.
-    for model, key in (("Subject", "peaks"), ("FitSpec", "substrate")):
+    # These take one name for a list of one, or the name of a sample sheet.
+    for model, key in (("Subject", "peaks"), ("FitSpec", "substrate"), ("FitSpec", "subjects")):
         listed = definitions[model]["properties"]
         listed[key] = {"anyOf": [listed[key], {"type": "string"}]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from spinprint.fitting import FitSpec
-from spinprint.hybrid import Simulation
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import Strict
-from spinprint.pipeline.paths import DEFAULT_OUTPUT
+from spinprint.plan.paths import DEFAULT_OUTPUT
+from spinprint.plan.subjects import read_subjects
+from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
 from spinprint.substrates.grid import MAX_ENTRIES, Grid
 
@@ -32,6 +33,13 @@ class Config(Strict):
     @classmethod
     def _may_be_empty(cls, value: Any) -> Any:
         return {} if value is None else value
+
+    @field_validator("fit", mode="before")
+    @classmethod
+    def _may_name_a_sheet(cls, fit: Any) -> Any:
+        if isinstance(fit, Mapping) and isinstance(fit.get("subjects"), str):
+            return {**fit, "subjects": read_subjects(fit["subjects"])}
+        return fit
 
     @model_validator(mode="after")
     def _all_named(self) -> Self:

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spinprint.dictionary.variables import per_entry, per_measurement
-from spinprint.hybrid import Seeded, intra_fraction
 from spinprint.inputs.errors import InputError
-from spinprint.pipeline.config import expand
-from spinprint.pipeline.cost import refuse_endless
-from spinprint.pipeline.plan import Needs, Plan, frozen
-from spinprint.pipeline.tasks import Exact, Walked
+from spinprint.plan.config import expand
+from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import read_protocol
-from spinprint.solvers.walk.devices import open_device
+from spinprint.solvers.base import frozen
+from spinprint.solvers.settings import Seeded
+from spinprint.solvers.walk.devices import open_device, resolve_backend
 from spinprint.substrates.base import Morphometry, Substrate
 from spinprint.substrates.grid import Grid
 
@@ -47,7 +46,8 @@ def simulate(
     entries = [entry for _, entry in expand({"": grid})]
     device = open_device(settings.backend, settings.threads)
     log.info("backend: %s", device.name)
-    plan = Plan(Needs(entries, settings, settings.seed), measurements)
+    settings = settings.model_copy(update={"backend": resolve_backend(settings.backend)})
+    plan = Plan(Families(entries, settings, settings.seed), measurements)
     geometries: dict[Any, tuple[Any, Morphometry]] = {}
 
     def geometry(entry: Substrate) -> tuple[Any, Morphometry]:
@@ -62,13 +62,11 @@ def simulate(
     @cache
     def result(index: int) -> np.ndarray:
         task = plan.tasks[index]
-        built, morphometry = geometry(task.substrate)
-        return task.run(built) if isinstance(task, Exact) else task.run(built, morphometry, device)
+        return task.run(*geometry(task.substrate), settings.threads)
 
-    fractions = np.array([intra_fraction(entry, geometry(entry)[1]) for entry in entries])
+    fractions = np.array([entry.intra_fraction(geometry(entry)[1]) for entry in entries])
     for task in plan.tasks:
-        if isinstance(task, Walked):
-            refuse_endless(task, geometry(task.substrate)[1])
+        task.cost(geometry(task.substrate)[1])  # refuses work that would never end
     # One BLAS thread, as in a build's jobs: its sums then come in the same order.
     with threadpool_limits(1):
         signals = plan.signals(slice(None), fractions, result)

@@ -1,0 +1,60 @@
+"""Build a geometry, or run one solver's task."""
+
+import json
+from time import process_time
+from typing import Any
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.jobs.writing import write_json, writing
+from spinprint.plan.digests import sha256_of
+from spinprint.plan.finished import stored_sizes
+from spinprint.plan.job import Job
+from spinprint.plan.paths import Paths
+from spinprint.protocols import Protocol
+from spinprint.solvers.base import Compartment, Task
+from spinprint.solvers.choice import solver_named
+from spinprint.solvers.settings import Simulation
+from spinprint.substrates.base import Morphometry
+from spinprint.substrates.kinds import substrate_of
+
+
+def geometry(job: Job, paths: Paths, threads: int) -> None:
+    substrate, result = substrate_of(job.work["substrate"]), paths.result(*job.id)
+    result.parent.mkdir(parents=True, exist_ok=True)
+    morphometry = substrate.morphometry(substrate.build(job.work["seed"], result.parent))
+    for file, planned in job.work["sha256"].items():
+        if sha256_of(file) != planned:
+            raise InputError(f"{file} has changed since the build began; run it again")
+    notes = {"source": substrate.source(), "files": stored_sizes(result.parent)}
+    write_json(result, morphometry | notes | {"seconds": process_time()})
+
+
+def load_task(job: Job, paths: Paths) -> tuple[Task, Any, Morphometry]:
+    """With its stored geometry."""
+    work = job.work
+    task = solver_named(work["solver"])(
+        [Compartment(substrate_of(entry), *rest) for entry, *rest in work["compartments"]],
+        Protocol.load(paths.protocol(work["protocol"])),
+        work["measured"],
+        Simulation(**work["settings"]),
+        work["seed"],
+    )
+    if not work["geometry"]:
+        return task, None, task.substrate.morphometry(None)
+    stored = paths.result(*work["geometry"][0])
+    morphometry = json.loads(stored.read_bytes())
+    task.cost(morphometry)  # refuses work that would never end; the plan may have had only a guess
+    return task, task.substrate.load(stored.parent), morphometry
+
+
+def save_results(job: Job, paths: Paths, results: np.ndarray, earlier_s: float = 0) -> None:
+    results["seconds"] = (process_time() + earlier_s) / len(results)
+    with writing(paths.result(*job.id), sealed=True) as partial:
+        np.save(partial, results)
+
+
+def solve(job: Job, paths: Paths, threads: int) -> None:
+    task, built, morphometry = load_task(job, paths)
+    save_results(job, paths, task.run(built, morphometry, threads))

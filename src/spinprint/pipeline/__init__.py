@@ -1,1 +1,0 @@
-"""From a config to a dictionary: its models, the plan of jobs, and what each rule runs."""

@@ -1,0 +1,36 @@
+"""Rough time and memory of the jobs that are no solver's. No result depends on them."""
+
+from math import ceil
+from pathlib import Path
+
+from spinprint.plan.digests import files_of
+from spinprint.solvers.base import BASE_MB, START_S, Cost
+from spinprint.substrates.base import Morphometry
+
+# A walk is split into jobs of about this much work, but no more than MOST_PARTS.
+PART_S = 1800.0
+MOST_PARTS = 256
+
+
+def parts_of(walk: Cost) -> int:
+    return min(ceil(walk.seconds / PART_S), MOST_PARTS)
+
+
+def _bytes_in(file: str | None) -> int:
+    return sum(Path(f).stat().st_size for f in files_of(file) if Path(f).exists()) if file else 0
+
+
+def geometry_cost(morphometry: Morphometry, file: str | None) -> Cost:
+    elements, file_mb = morphometry.get("elements", 0), _bytes_in(file) / 1e6
+    memory = BASE_MB + 4e-3 * elements + min(10 * file_mb, 16000)
+    return Cost(START_S + 2e-5 * elements + 0.1 * file_mb, ceil(memory))
+
+
+def dictionary_cost(entries: int, measurements: int) -> Cost:
+    """Of writing it, or of reporting on it."""
+    return Cost(2 + entries * (1e-4 + 2e-7 * measurements), ceil(2 * BASE_MB + 3e-3 * entries))
+
+
+def fit_cost(entries: int, measurements: int, dwi: str) -> Cost:
+    voxels = _bytes_in(dwi) / measurements or 1e6  # another rule has yet to make it
+    return Cost(3 + voxels * 2e-3 * (entries / 800) ** 2, ceil(5 * BASE_MB + 2e-2 * entries))

@@ -1,0 +1,37 @@
+"""What can be known to be wrong with a config's `fit:` section before any job."""
+
+from inspect import signature
+from pathlib import Path
+
+from spinprint.fitting import FitSpec, check_scan
+from spinprint.fitting.model import MAX_ENTRIES
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.models import nearest
+from spinprint.protocols import Protocol
+from spinprint.protocols.protocol import S_MM2
+from spinprint.substrates.grid import Grid
+
+
+def check_fits(
+    fit: FitSpec, protocols: dict[str, Protocol], grids: dict[str, Grid], made_later: bool
+) -> None:
+    """With `made_later`, a missing file is left to the rules of the workflow that imports ours."""
+    if fit.protocol is None and len(protocols) > 1:
+        raise InputError(f"fit.protocol is missing; choose from {', '.join(protocols)}")
+    protocol = fit.protocol or next(iter(protocols))
+    if protocol not in protocols:
+        raise InputError(f"fit.protocol: there is no '{protocol}'; {nearest(protocol, protocols)}")
+    for name in fit.substrate or []:
+        if name not in grids:
+            raise InputError(f"fit.substrate: there is no '{name}'; {nearest(name, grids)}")
+    tried = sum(grids[name].size for name in set(fit.substrate or grids))
+    if tried > MAX_ENTRIES:
+        raise InputError(
+            f"fit: {tried:,} entries are past a fit's limit of {MAX_ENTRIES:,}; "
+            "name fewer with fit.substrate"
+        )
+    checked = signature(check_scan).parameters
+    for subject in fit.subjects:
+        if not made_later or all(Path(file).exists() for file in fit.files(subject)):
+            scan = {key: value for key, value in fit.arguments(subject).items() if key in checked}
+            check_scan(protocols[protocol].b_ms_um2 / S_MM2, **scan)

@@ -1,0 +1,186 @@
+"""Everything that a config asks for, as jobs. All input is checked here, before any job starts."""
+
+import json
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+from spinprint import __version__
+from spinprint.dictionary import files
+from spinprint.dictionary.turning import Turning
+from spinprint.inputs.errors import InputError
+from spinprint.plan import costs
+from spinprint.plan.config import Config, expand, grids_of
+from spinprint.plan.digests import Digests, digest
+from spinprint.plan.finished import built_morphometry
+from spinprint.plan.fits import check_fits
+from spinprint.plan.job import NUMERICS, Job, Name
+from spinprint.plan.paths import Paths
+from spinprint.plan.tasks import Families, Plan
+from spinprint.protocols import Protocol, protocol_files, read_protocol
+from spinprint.solvers.base import Cost, Task, describe, frozen, result_type
+from spinprint.substrates.base import Morphometry, Substrate
+
+MOST_SIGNALS = 10**10
+
+
+def _key(identity: Any) -> str:
+    return digest([NUMERICS, result_type(1).descr, identity])
+
+
+class Build:
+    def __init__(self, config: Config, paths: Paths, backend: str, imported: bool = False) -> None:
+        """`backend` is cpu or gpu. If `imported`, another workflow's rules may make the scans."""
+        self.config, self.paths, self.backend = config, paths, backend
+        self.digests = Digests(paths.digests)
+        self.jobs: dict[Name, Job] = {}
+        self.protocols = {name: self._read(name) for name in config.protocols}
+        self.used_protocols = {p.digest: p for p in self.protocols.values()}
+        grids = grids_of(config)
+        self.entries = sum(grid.size for grid in grids.values())
+        self.measurements = sum(map(len, self.protocols.values()))
+        if self.entries * self.measurements > MOST_SIGNALS:
+            raise InputError(
+                f"substrates: {self.entries:,} entries × {self.measurements:,} measurements "
+                f"is past the limit of {MOST_SIGNALS:,} signals"
+            )
+        if config.fit:
+            check_fits(config.fit, self.protocols, grids, made_later=imported)
+
+        substrates = [substrate for _, substrate in expand(grids)]
+        self._geometries: dict[Any, Name] = {}
+        self._morphometry: dict[Name, Morphometry | None] = {}
+        self._guessed: dict[Name, tuple[Task, float]] = {}
+        for substrate in substrates:
+            self._geometry(substrate)
+        settings = config.simulation.model_copy(update={"backend": backend})
+        families = Families(substrates, settings, config.seed)
+        results = {
+            name: list(map(self._task, Plan(families, protocol, Turning.of(protocol)).tasks))
+            for name, protocol in self.protocols.items()
+        }
+        self._products(results)
+
+    def job(self, name: Name) -> Job:
+        """Once a job's geometry is built, that gives its time and memory in place of a guess."""
+        job = self.jobs[name]
+        if name in self._guessed and (found := built_morphometry(self.paths.result(*job.after[0]))):
+            task, share = self._guessed.pop(name)
+            with suppress(InputError):  # the job itself will say so
+                cost = task.cost(found).share(share)
+                self.jobs[name] = job = replace(job, **vars(cost))
+        return job
+
+    def _read(self, name: str) -> Protocol:
+        spec, where = self.config.protocols[name], f"protocols.{name}"
+        protocol = read_protocol(spec, where)
+        for path in protocol_files(spec, where):
+            self.digests(path)
+        return protocol
+
+    def _add(self, job: Job) -> Name:
+        return self.jobs.setdefault(job.id, job).id
+
+    def _geometry(self, substrate: Substrate) -> list[Name]:
+        """The job that builds this entry's geometry, if it has one."""
+        source = substrate.source()
+        if source is None:
+            return []
+        shape = frozen(substrate.unit_geometry())
+        if shape not in self._geometries:
+            file, seed = source.get("file"), self.config.seed
+            identity = self.digests.by_content(source) | ({} if file else {"seed": seed})
+            name = f"{substrate.kind}-{_key(identity)}"
+            work = {"substrate": substrate.parameters(), "seed": seed}
+            work["sha256"] = self.digests.of_all([file] if file else [])
+            cost = costs.geometry_cost(substrate.estimated_morphometry(), file)
+            job = self._add(Job("geometry", name, describe(source), work, [], **vars(cost)))
+            self._geometries[shape] = job
+            self._morphometry[job] = morphometry = built_morphometry(self.paths.result(*job))
+            if morphometry:
+                substrate.inner_fraction(morphometry)
+            else:
+                substrate.check()
+        return [self._geometries[shape]]
+
+    def _task(self, task: Task) -> Name:
+        substrate, protocol = task.substrate, task.protocol
+        self.used_protocols[protocol.digest] = protocol
+        geometry = self._geometry(substrate)
+        built = self._morphometry[geometry[0]] if geometry else substrate.morphometry(None)
+        whole = task.cost(substrate.estimated_morphometry() if built is None else built)
+        name = _key([task.solver, self.digests.by_content(task.key()), protocol.digest, geometry])
+        work = {
+            "solver": task.solver,
+            "compartments": [(s.parameters(), *rest) for s, *rest in task.compartments],
+            "protocol": protocol.digest,
+            "measured": task.measured,
+            "settings": task.settings.model_dump(),
+            "seed": task.seed,
+            "geometry": geometry,
+        }
+
+        def add(stage: str, name: str, share: float, after: list[Name], part: int = -1) -> Name:
+            if built is None:
+                self._guessed[stage, name] = task, share
+            label = task.label + (f", part {part + 1} of {parts}" if part >= 0 else "")
+            job = Job(
+                *(stage, name, label, work | {"part": part, "parts": parts}, [*geometry, *after]),
+                **vars(whole.share(share)),
+                threaded=task.threaded,
+                gpu=task.uses_gpu,
+                guessed=built is None and "file" in substrate.unit_geometry(),
+            )
+            return self._add(job)
+
+        parts = self._parts(name, whole) if task.solver == "walk" else 1
+        if parts == 1:
+            return add(task.solver, name, 1, [])
+        # A pilot that must also choose the step repeats the walk at coarser ones.
+        share = 0.5 if geometry and "file" in substrate.unit_geometry() else 1 / 32
+        pilot = add("walk_pilot", name, share, [])
+        jobs = [
+            add("walk_part", f"{name}-{part + 1}-of-{parts}", 1 / parts, [pilot], part)
+            for part in range(parts)
+        ]
+        return add("walk_finish", name, 1 / 32, [pilot, *jobs])
+
+    def _parts(self, walk: str, cost: Cost) -> int:
+        """A walk that has begun stays split as it was, whatever is estimated now."""
+        paths = self.paths
+        if paths.result("walk", walk).exists():
+            return 1
+        if any(paths.result(stage, walk).exists() for stage in ("walk_finish", "walk_pilot")):
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                return Job.load(paths.job("walk_finish", walk)).work["parts"]
+            return max(costs.parts_of(cost), 2)
+        return costs.parts_of(cost)
+
+    def _products(self, results: dict[str, list[Name]]) -> None:
+        work: dict[str, Any] = {
+            "config": self.config.model_dump(mode="json", exclude={"fit", "output"}),
+            "inputs": dict(self.digests.by_name),
+            "backend": self.backend,
+            "protocols": {name: protocol.digest for name, protocol in self.protocols.items()},
+            "results": results,
+            "geometries": [[dict(shape), job] for shape, job in self._geometries.items()],
+        }
+        # The order of the keys sets the order of the entries, so here it counts. Whether a walk
+        # was split does not.
+        unsplit = {protocol: [name for _, name in jobs] for protocol, jobs in results.items()}
+        self.key = _key(
+            [json.dumps(work | {"results": unsplit}), __version__, files.FORMAT_VERSION]
+        )
+        after = list(dict.fromkeys(chain(self._geometries.values(), *results.values())))
+        cost, keyed = costs.dictionary_cost(self.entries, self.measurements), {"key": self.key}
+        stored = [self._add(Job("assemble", "dictionary", "", work | keyed, after, **vars(cost)))]
+        self._add(Job("report", "dictionary", "", keyed, stored, **vars(cost)))
+        fit = self.config.fit
+        for subject in fit.subjects if fit else ():
+            assert fit
+            arguments = fit.arguments(subject)
+            work = {"arguments": arguments, "files": fit.files(subject), "build": self.key}
+            work["key"] = _key(work)
+            cost = costs.fit_cost(self.entries, self.measurements, arguments["dwi"])
+            self._add(Job("fit", subject, subject, work, stored, **vars(cost), threaded=True))

@@ -1,0 +1,47 @@
+"""`fit.subjects` as a sample sheet."""
+
+import logging
+import re
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from spinprint.fitting import Subject
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.records import read_records
+
+MOST_SUBJECTS = 100_000
+# How BIDS, R and spreadsheets write an empty cell.
+_EMPTY = ("n/a", "na", "#n/a", "nan")
+
+log = logging.getLogger("spinprint")
+
+
+def read_subjects(path: str) -> dict[str, Subject]:
+    records = read_records(path, ["subject"], MOST_SUBJECTS)
+    keys = list(Subject.model_fields)
+    others = sorted({key for row in records.values() for key in row} - {"subject", *keys})
+    for other in others:
+        meant = get_close_matches(other, keys, 1, 0.7) or [key for key in keys if key in other]
+        if meant:
+            raise InputError(
+                f"{path}: the column '{other:.40}' is no key of a subject. Name it '{meant[0]}' "
+                "to use it, or give it a name unlike any key to have it passed over"
+            )
+    if others:
+        log.warning("%s: these columns are not used: %.200s", path, ", ".join(others))
+    subjects: dict[str, Subject] = {}
+    for line, row in records.items():
+        where, name = f"{path}, line {line}", row["subject"]
+        if name in subjects:
+            raise InputError(f"{where}: the subject {name:.100} has a row already")
+        given: dict[str, Any] = {k: row[k] for k in keys if row.get(k, "na").lower() not in _EMPTY}
+        if ";" in given.get("peaks", "") and not Path(given["peaks"]).exists():
+            given["peaks"] = [image.strip() for image in given["peaks"].split(";")]
+        if re.fullmatch(r"\d+,\d{1,2}|0,\d+", given.get("sigma", "")):
+            given["sigma"] = given["sigma"].replace(",", ".")
+        try:
+            subjects[name] = Subject.parse(given, "")
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+    return subjects

@@ -1,0 +1,117 @@
+"""The interface of every solver: `applies`, `cost`, `key` and `run`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from spinprint.protocols import Protocol
+from spinprint.solvers.settings import Simulation
+from spinprint.substrates.base import Morphometry, Parameters, Substrate
+
+# What a job takes before it does any work.
+START_S, BASE_MB = 0.4, 400
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Rough, from the size of the work."""
+
+    seconds: float  # on one core
+    memory_mb: int
+
+    def share(self, fraction: float) -> "Cost":
+        return replace(self, seconds=START_S + self.seconds * fraction)
+
+
+class Compartment(NamedTuple):
+    """The water of one entry that starts on one side of its walls."""
+
+    substrate: Substrate
+    inside: bool
+    alone: bool  # the entry has no other compartment with an error
+
+
+def result_type(measurements: int) -> np.dtype:
+    """One compartment's result."""
+    signals = [(name, "<f4", (measurements,)) for name in ("signal", "error")]
+    counts = [(name, "<i8") for name in ("walkers", "paths", "time_steps", "lost")]
+    return np.dtype([*signals, *counts, ("seconds", "<f4")])
+
+
+@dataclass(frozen=True, eq=False)
+class Task(ABC):
+    """Compartments that one solver computes together. Each solver is a subclass."""
+
+    solver: ClassVar[str]  # also the name of its rule
+    exact: ClassVar[bool] = False  # it takes no share of an entry's `standard_error`
+    threaded: ClassVar[bool] = False
+
+    compartments: list[Compartment]  # of one family, each another member
+    protocol: Protocol
+    measured: int  # the protocol's own rows; any further ones are for the rotation tables
+    settings: Simulation
+    seed: int
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, substrate: Substrate, inside: bool) -> bool:
+        """Whether it can compute this compartment."""
+
+    @classmethod
+    @abstractmethod
+    def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:
+        """Compartments of one family can share a task, and so have the same stored geometry.
+        If they are also the same member, they have the same signal."""
+
+    @classmethod
+    def order(cls, member: Any) -> Any:
+        """Sorts a family, so that a task does not depend on the order of a config's keys."""
+        return repr(member)
+
+    @classmethod
+    def most_members(cls, protocol: Protocol) -> int:
+        return min(1024, 2**19 // len(protocol))
+
+    @property
+    def substrate(self) -> Substrate:
+        return self.compartments[0].substrate
+
+    @property
+    def members(self) -> list[Any]:
+        return [self.family_and_member(compartment)[1] for compartment in self.compartments]
+
+    @property
+    def uses_gpu(self) -> bool:
+        return False
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """For progress and errors."""
+
+    @abstractmethod
+    def key(self) -> Any:
+        """All that the result depends on besides the protocol and the stored geometry, as JSON.
+        The value of any key `file` stands for that file's content."""
+
+    @abstractmethod
+    def cost(self, morphometry: Morphometry) -> Cost:
+        """Raises InputError if the work is past all reason."""
+
+    @abstractmethod
+    def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
+        """A record of `result_type` for each compartment. T2 is left out, unless walls are
+        permeable."""
+
+
+def frozen(parameters: Parameters | None) -> tuple[tuple[str, Any], ...]:
+    return tuple(sorted((parameters or {}).items()))
+
+
+def describe(parameters: Parameters) -> str:
+    """A shape in a few words."""
+    shown = {k: f"{v:g}" if isinstance(v, float) else v for k, v in parameters.items()}
+    return " ".join([shown.pop("kind"), *(f"{k}={v}" for k, v in shown.items() if k != "periodic")])

@@ -1,0 +1,74 @@
+"""MCF as a solver: the first compartment of any substrate that names a simple pore."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from math import cos, frexp, radians, sin
+from typing import Any
+
+import numpy as np
+
+from spinprint.protocols import Protocol
+from spinprint.solvers import mcf
+from spinprint.solvers.base import BASE_MB, START_S, Compartment, Cost, Task, frozen, result_type
+from spinprint.substrates.base import Morphometry, Parameters, Substrate
+
+
+def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
+    """Of what `Substrate.pore` describes. `built` is its stored geometry, if it has one."""
+    diffusivity = pore["diffusivity_um2_ms"]
+    water = (diffusivity, pore.get("relaxivity_um_ms", 0.0))
+    match pore["kind"]:
+        case "free":
+            return mcf.free(protocol, diffusivity)
+        case "cylinder":
+            return mcf.cylinder(pore["radius_um"], pore.get("length_um"), protocol, *water)
+        case "sphere":
+            return mcf.sphere(pore["radius_um"], protocol, *water)
+        case "box":
+            return mcf.box(pore["size_um"], protocol, *water)
+        case "crossing":
+            c, s = cos(radians(pore["angle_deg"])), sin(radians(pore["angle_deg"]))
+            rotation = np.array([[c, 0, s], [0, 1, 0], [-s, 0, c]])
+            seen = (protocol, replace(protocol, q_rad_um=protocol.q_rad_um @ rotation))
+            return np.mean([mcf.cylinder(pore["radius_um"], None, p, *water) for p in seen], axis=0)
+        case "spheres":
+            return mcf.spheres(built.radii_um, protocol, *water)
+        case _:
+            return mcf.cylinders(built.radii_um * pore.get("g_ratio", 1.0), protocol, *water)
+
+
+class Mcf(Task):
+    solver = "mcf"
+    exact = True
+
+    @classmethod
+    def applies(cls, substrate: Substrate, inside: bool) -> bool:
+        first = inside == substrate.compartments[0]
+        return first and not substrate.permeable and substrate.pore() is not None
+
+    @classmethod
+    def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:
+        """Pores are batched by band of radius: a solve is quicker than a job's start-up."""
+        pore = compartment.substrate.pore() or {}
+        band = frexp(pore.get("radius_um", 0))[1] // 4  # 0.5 to 8 µm is one
+        return (pore["kind"], frozen(compartment.substrate.source()), band), frozen(pore)
+
+    @property
+    def label(self) -> str:
+        return f"{len(self.compartments)} × {(self.substrate.pore() or {})['kind']}"
+
+    def key(self) -> list[Parameters]:
+        return [dict(pore) for pore in self.members]
+
+    def cost(self, morphometry: Morphometry) -> Cost:
+        protocol = self.protocol
+        pieces = sum(len(profile.q) for profile in protocol.profiles)
+        directions = len(protocol) if protocol.profile.shape[1] > 1 else 1
+        solves = len(self.compartments) * (30 if "elements" in morphometry else 1)
+        return Cost(START_S + solves * (4e-3 + 1e-4 * pieces * directions**0.5), 2 * BASE_MB)
+
+    def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
+        results = np.zeros(len(self.compartments), result_type(len(self.protocol)))
+        for row, pore in enumerate(self.members):
+            results["signal"][row] = pore_signal(dict(pore), built, self.protocol)
+        return results

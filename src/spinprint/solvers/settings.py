@@ -1,0 +1,27 @@
+"""A config's `simulation:` section."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from spinprint.inputs.models import Strict
+
+MOST_WALKERS = 2_000_000_000
+MOST_STEPS = 2_000_000_000
+
+
+class Simulation(Strict):
+    """How signals are computed."""
+
+    method: Literal["hybrid", "monte_carlo"] = "hybrid"
+    backend: Literal["auto", "cpu", "gpu"] = "auto"
+    standard_error: Annotated[float, Field(ge=2e-5, le=0.5)] = 0.001
+    walkers: Annotated[int, Field(ge=4, le=MOST_WALKERS)] | None = None
+    time_steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] | None = None
+
+
+class Seeded(Simulation):
+    """The keyword arguments of `simulate`."""
+
+    seed: Annotated[int, Field(ge=0)] = 0
+    threads: Annotated[int, Field(ge=1, le=4096)] | None = None

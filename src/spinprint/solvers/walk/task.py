@@ -1,0 +1,145 @@
+"""Walkers as a solver. One walk of a shape is read at all its scales and diffusivities."""
+
+import json
+from collections.abc import Hashable
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from hashlib import sha256
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from spinprint.protocols import Protocol
+from spinprint.solvers.base import Compartment, Cost, Task, describe, frozen
+from spinprint.solvers.settings import Simulation
+from spinprint.solvers.walk.accuracy import Target, Walk
+from spinprint.solvers.walk.cost import walk_cost
+from spinprint.solvers.walk.devices import open_device
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.progress import Progress
+from spinprint.solvers.walk.readout import Medium, Readout, Scaling
+from spinprint.substrates.base import BOTH, Morphometry, Parameters, Substrate, share
+
+# Walks outside sheathed axons are made precise enough for any g-ratio from this up, so that a grid
+# over g-ratios can grow without a new walk.
+THICKEST_SHEATH = 0.6
+# Scalings times time profiles, in one walk.
+MOST_MOMENTS = 2048
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What entries must have in common, besides their shape, to share a walk."""
+
+    medium: Medium
+    alone: bool  # the entry's only walk
+    sheath: float  # the g-ratio at which this compartment's share is the largest
+
+    def target(self, settings: Simulation, fraction: float) -> Target:
+        """Walkers go to two compartments in proportion to their shares; biases just add."""
+        weight = share(fraction, self.sheath, self.medium.inside)
+        error, walkers = settings.standard_error, settings.walkers
+        if self.alone:
+            return Target(error / weight, error / 2 / weight, walkers, settings.time_steps)
+        if walkers:
+            inside = min(max(round(fraction * walkers), 2), walkers - 2)
+            walkers = inside if self.medium.inside else walkers - inside
+        return Target(error / weight**0.5, error / 2, walkers, settings.time_steps)
+
+
+def walk_of(substrate: Substrate, inside: bool, alone: bool) -> tuple[Conditions, Scaling]:
+    scale, relaxivity = substrate.length_unit(inside), substrate.relaxivity_um_ms or 0.0
+    sheath = 1.0 if inside or substrate.g_ratio is None else min(substrate.g_ratio, THICKEST_SHEATH)
+    if not substrate.permeability_um_ms:
+        scaling = Scaling(scale, substrate.diffusivity(inside), relaxivity)
+        return Conditions(Medium(inside), alone, sheath), scaling
+    outer = substrate.diffusivity(False)
+    speed = (substrate.diffusivity(True) / outer) ** 0.5
+    medium = Medium(inside, substrate.permeability_um_ms * scale / outer, speed)
+    rates = map(substrate.relaxation_rate, BOTH)
+    return Conditions(medium, alone, sheath), Scaling(scale, outer, relaxivity, *rates)
+
+
+def stream_of(seed: int, geometry: Parameters, inside: bool) -> tuple[int, int]:
+    """The random stream of a shape. A file's name or bytes do not enter: a copy of it that was
+    saved another way gives the same walk."""
+    shape = {key: value for key, value in geometry.items() if key != "file"}
+    digest = sha256(json.dumps([seed, shape, inside], sort_keys=True).encode()).digest()
+    return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
+
+
+class MonteCarlo(Task):
+    solver = "walk"
+    threaded = True
+
+    @classmethod
+    def applies(cls, substrate: Substrate, inside: bool) -> bool:
+        return True
+
+    @classmethod
+    def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:
+        conditions, scaling = walk_of(*compartment)
+        return (frozen(compartment.substrate.unit_geometry()), conditions), scaling
+
+    @classmethod
+    def order(cls, member: Scaling) -> Any:
+        """The longest walk first."""
+        return -member.pace, member.lossy, member
+
+    @classmethod
+    def most_members(cls, protocol: Protocol) -> int:
+        return min(super().most_members(protocol), MOST_MOMENTS // len(protocol.profiles))
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return walk_of(*self.compartments[0])[0]
+
+    @cached_property
+    def scalings(self) -> list[Scaling]:
+        return self.members
+
+    @property
+    def uses_gpu(self) -> bool:
+        return self.settings.backend == "gpu"
+
+    @property
+    def label(self) -> str:
+        side = "inside" if self.conditions.medium.inside else "outside"
+        return f"{describe(self.substrate.unit_geometry())}, {side}"
+
+    def key(self) -> dict[str, Any]:
+        return {
+            "geometry": self.substrate.unit_geometry(),
+            "conditions": asdict(self.conditions),
+            "scalings": [list(vars(scaling).values()) for scaling in self.scalings],
+            "measured": self.measured,
+            "settings": self.settings.model_dump(exclude={"method"}),
+            "seed": self.seed,
+        }
+
+    def cost(self, morphometry: Morphometry) -> Cost:
+        return walk_cost(self, morphometry)
+
+    def target(self, morphometry: Morphometry) -> Target:
+        return self.conditions.target(self.settings, self.substrate.inner_fraction(morphometry))
+
+    def groups(self) -> list[list[Scaling]]:
+        """One walk serves all scalings, unless each must have exactly `time_steps`."""
+        if not self.settings.time_steps:
+            return [self.scalings]
+        return [list(g) for _, g in groupby(self.scalings, lambda r: (r.pace, r.lossy))]
+
+    def walks(self, built: Any, morphometry: Morphometry, threads: int | None) -> list[Walk]:
+        medium, device = self.conditions.medium, open_device(self.settings.backend, threads)
+        domain = domain_of(self.substrate.region(built, medium.inside))
+        stream = stream_of(self.seed, self.substrate.unit_geometry(), medium.inside)
+        target = self.target(morphometry)
+        repeated = device.prefers_long_paths and target.repeats(len(domain.images))
+        readouts = (Readout(domain, medium, g, self.protocol, repeated) for g in self.groups())
+        shared = (self.measured, target, stream, device, Progress(self.label))
+        return [Walk(readout, *shared) for readout in readouts]
+
+    def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
+        walks = self.walks(built, morphometry, threads)
+        return np.concatenate([walks.pop(0).run() for _ in range(len(walks))])

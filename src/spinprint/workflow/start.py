@@ -1,0 +1,150 @@
+"""What the Snakefile does as it is read: find the settings, plan the build, take the folder."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from snakemake.utils import update_config
+
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.notices import show_notices
+from spinprint.inputs.yaml import read_yaml
+from spinprint.jobs import REFUSED, SHARED_GPUS
+from spinprint.plan.job import Job, Name
+from spinprint.plan.paths import Paths
+from spinprint.workflow import internals
+
+
+@contextmanager
+def refusing() -> Iterator[None]:
+    """One line, where Snakemake would show a traceback."""
+    try:
+        yield
+    except InputError as error:
+        cause = str(error)
+    except OSError as error:
+        cause = f"cannot use {error.filename or 'the output folder'}: {error.strerror}"
+    else:
+        return
+    print(f"{REFUSED}{cause}", file=sys.stderr)
+    sys.exit(2)
+
+
+def find_settings(workflow: Any, config: Mapping[str, Any], default: Path) -> dict[str, Any]:
+    """The default is never merged into a user's own grids."""
+    if internals.is_module(workflow):
+        if not config:
+            raise InputError("module: give spinprint its settings, as in config: config['my_key']")
+        if internals.has_prefix(workflow):
+            raise InputError("module: spinprint takes no prefix; set output in its config")
+        return deepcopy(dict(config))
+    files, overrides = internals.config_sources(workflow)
+    if not files:
+        files, overrides = [] if "substrates" in config else [default], dict(config)
+    settings: dict[str, Any] = {}
+    # Read again: Snakemake's reader takes 1e-3 for text, and lets a repeated key pass.
+    for path in files:
+        update_config(settings, read_yaml(path))
+    update_config(settings, overrides)
+    return settings
+
+
+def _backend_on_cluster(workflow: Any, backend: str) -> str:
+    """This machine says nothing of a cluster's nodes, so there a GPU must be asked for."""
+    # Snakemake's executors leave these to a shell, and sbatch expands a % in its log's path.
+    for path in (Path.cwd(), workflow.basedir, *internals.config_sources(workflow)[0]):
+        if found := re.search(r'["$`\\%\n]', str(path)):
+            raise InputError(f"{path}: on a cluster, a path cannot hold {found.group()!r}")
+    return "gpu" if backend == "gpu" else "cpu"
+
+
+def _backend_here(workflow: Any, backend: str) -> str:
+    """As many walks run at a time as there are GPUs, each on its own."""
+    from spinprint.solvers.walk.devices import resolve_backend
+
+    if resolve_backend(backend) == "cpu":
+        return "cpu"
+    import cupy
+
+    count = cupy.cuda.runtime.getDeviceCount()
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
+    os.environ[SHARED_GPUS] = ",".join(visible.split(",")[:count])
+    internals.limit_gpus(workflow, count)
+    return "gpu"
+
+
+class Run:
+    """The plan of Snakemake's main process. A cluster's nodes make none, and import none of it."""
+
+    def __init__(self, workflow: Any, settings: dict[str, Any], paths: Paths) -> None:
+        from spinprint.plan.config import Config
+        from spinprint.plan.finished import pending_jobs
+        from spinprint.plan.graph import Build
+        from spinprint.workflow import folder
+
+        show_notices()
+        internals.spare_retries(workflow)
+        config, module = Config.parse(settings, ""), internals.is_module(workflow)
+        on_cluster, runs = internals.is_on_cluster(workflow), not internals.only_looks(workflow)
+        choose = _backend_on_cluster if on_cluster else _backend_here
+        backend = choose(workflow, config.simulation.backend)
+        # What is finished must not change while it is counted. A new folder has nothing yet, and
+        # is not made until a job is to run.
+        self._lock: AbstractContextManager | None = None
+        if paths.work.exists():
+            with suppress(*(() if runs else (InputError, OSError))):
+                self._lock = folder.lock_folder(paths)
+        self.build = build = Build(config, paths, backend, imported=module)
+        pending = pending_jobs(build.jobs, paths, build.digests)
+        self.pending = {job.id for job in pending}
+        if module:
+            # By its default triggers, Snakemake repeats a job whose list of inputs has changed.
+            for job in build.jobs.values():
+                if self.pending.intersection(job.after):
+                    self.pending.add(job.id)
+        if self._lock or not paths.work.exists():
+            folder.discard_unfinished(build, pending, products=runs)
+        if self._lock and runs:
+            folder.claim(build)
+        folder.set_stamps(build, pending)
+
+        cores = None if on_cluster else internals.cores(workflow)
+        # Jobs this short fill the cores by their number; threads would idle at start-up.
+        self.short_s = 0 if on_cluster else sum(job.seconds for job in pending) / (cores or 1) / 6
+        if not internals.is_quiet(workflow):
+            for line in folder.summary(build, pending, cores):
+                print(f"spinprint: {line}", file=sys.stderr)
+        self.started = False
+        self.warn_of_stale_maps(in_config=False)
+        if module and runs:  # Snakemake calls no module's onstart or onsuccess
+            self.start()
+
+    def job(self, name: Name) -> Job:
+        from spinprint.workflow import folder
+
+        if name not in self.build.jobs:
+            raise InputError(f"the config has no {name[0]} job named {name[1]}")
+        planned, job = self.build.jobs[name], self.build.job(name)
+        if job is not planned and self.started:
+            folder.save_job(self.build.paths, job)
+        return job
+
+    def start(self) -> None:
+        from spinprint.workflow import folder
+
+        if not self.started:
+            self._lock = self._lock or folder.lock_folder(self.build.paths)
+            folder.prepare(self.build)
+            self.started = True
+
+    def warn_of_stale_maps(self, in_config: bool) -> None:
+        from spinprint.plan.finished import stale_maps
+
+        for subject, notice in stale_maps(self.build.paths, self.build.key).items():
+            if (("fit", subject) in self.build.jobs) == in_config:
+                print(f"spinprint: {notice}", file=sys.stderr)

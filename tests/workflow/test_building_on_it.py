@@ -1,0 +1,143 @@
+"""What a Snakemake user does: ask for files, import the workflow, add rules, draw the graph."""
+
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from workflow.building import (
+    AXONS,
+    PACK,
+    PORES,
+    ROOT,
+    SNAKEMAKE,
+    SPINPRINT,
+    bits,
+    build,
+    command,
+    config,
+    job_table,
+    saved,
+)
+from workflow.scans import radii, subject, with_fit
+
+PARENT = """
+from spinprint.workflow import SNAKEFILE
+
+configfile: "config/config.yaml"
+
+module spinprint:
+    snakefile: SNAKEFILE
+    config: config["mine"]
+
+use rule * from spinprint as spinprint_*
+
+rule denoise:
+    input: "raw.nii"
+    output: "clean.nii"
+    shell: "cp {input} {output}"
+
+rule mine:
+    default_target: True
+    input: "out/signals.zarr", "out/index.parquet", "out/fits/one/fit.json"
+    output: "mine.txt"
+    shell: "cat {input[0]}/zarr.json > {output}"
+"""
+PLAIN = [sys.executable, "-m", "snakemake", "--cores", "2"]
+
+
+def parent_with(settings):
+    Path("config").mkdir(exist_ok=True)
+    Path("Snakefile").write_text(PARENT)
+    saved({"samples": ["one"], "output": "theirs", "mine": settings}, "config/config.yaml")
+
+
+def test_as_a_module_between_rules_of_ones_own():
+    settings = with_fit(one=subject("raw.nii", [0, 2]) | {"dwi": "clean.nii"})
+    parent_with(settings)
+    command(*PLAIN)
+    assert radii("one") == [3, 7]
+    first = Path("mine.txt").read_text()
+    assert "Nothing to be done" in command(*PLAIN)
+
+    settings["substrates"]["axons"] = settings["substrates"]["axons"] | {"radius_um": [2, 3, 5, 7]}
+    subject("raw.nii", [1, 0])
+    parent_with(settings)
+    command(*PLAIN)
+    assert radii("one") == [5, 3]
+    assert json.loads(Path("mine.txt").read_text())["attributes"]["entries"] == 4
+    assert Path("mine.txt").read_text() != first
+    assert not Path("theirs").exists()
+    assert not Path("results").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("", "give spinprint its settings"), ('config: config["mine"]\n    prefix: "x"', "no prefix")],
+)
+def test_a_module_that_cannot_work_is_refused(line, message):
+    parent_with(config())
+    Path("Snakefile").write_text(PARENT.replace('config: config["mine"]', line))
+    assert message in command(*PLAIN, "--dry-run", status=2)
+
+
+def test_files_as_targets_and_the_graph_and_report_afterwards():
+    name = saved(config(axons=AXONS, pack=PACK))
+    targets = ["out/signals.zarr", "out/index.parquet", "out/report.html"]
+    command(*SPINPRINT, "build", name, *targets)
+    assert bits()["index"].count("\n") == 4
+    assert len(list(Path("out/benchmarks/walk").glob("*.tsv"))) == 2
+    assert "Nothing to be done" in command(*SPINPRINT, "build", name, *targets, "all")
+    drawn = set(re.findall(r'label = "(\w+)"', command(*SPINPRINT, "build", name, "--rulegraph")))
+    assert drawn == {"all", "geometry", "mcf", "walk", "assemble", "report"}
+
+    # A file that exists is still made anew when its config has changed.
+    name = saved(config(somas=PORES))
+    for target, jobs in (("out/index.parquet", "publish"), ("out/report.html", "report")):
+        said = command(*SPINPRINT, "build", name, "--dry-run", target)
+        assert job_table(said) == {"mcf": 1, "assemble": 1, jobs: 1}
+
+
+def test_a_stale_report_is_noticed_behind_a_geometry_that_is_made_again():
+    build(config(pack=PACK))
+    next(Path("out/substrates").glob("*/facts.json")).unlink()
+    Path("out/report.html").write_text("cut sho")
+    said = command(*SPINPRINT, "build", saved(config(pack=PACK)), "--dry-run")
+    assert job_table(said) == {"geometry": 1, "report": 1}
+
+
+def test_a_failed_assembly_keeps_the_files_that_were_asked_for():
+    build(config(somas=PORES))
+    old = bits()
+    Path("modules").mkdir()
+    Path("modules/zarr.py").write_text("raise MemoryError")
+    environment = os.environ | {"PYTHONPATH": str(Path("modules").absolute())}
+    name = saved(config(somas=PORES | {"radius_um": 3}))
+    said = command(*SPINPRINT, "build", name, "out/signals.zarr", env=environment, status=1)
+    assert "assemble ran out of memory" in said
+    assert bits() == old
+
+
+def test_half_a_file_from_a_failed_rule_is_not_kept():
+    Path("Snakefile").write_text(
+        f'include: "{ROOT / "Snakefile"}"\n'
+        'rule half:\n    output: "half.txt"\n    shell: "echo half > {output}; exit 1"\n'
+    )
+    flags = ["--workflow-profile", ROOT / "profiles/default", "--configfile", saved(config())]
+    assert "Error in rule half" in command(*PLAIN, *flags, "--", "half.txt", status=1)
+    assert not Path("half.txt").exists()
+
+
+def test_a_build_goes_on_when_snakemakes_internals_have_changed():
+    program = (
+        "import sys, snakemake.cli; from spinprint.workflow import internals\n"
+        "for name, f in list(vars(internals).items()):\n"
+        "    if hasattr(f, '__wrapped__') and name != '_flags':\n"
+        "        setattr(internals, name, lambda _, *more, f=f: f(None, *more))\n"
+        "snakemake.cli.main()"
+    )
+    flags = ["--until", "mcf", "-c1", "--configfile", saved(config(somas=PORES))]
+    command(sys.executable, "-c", program, *SNAKEMAKE[3:], *flags)
+    assert len(list(Path("out/work/mcf").iterdir())) == 1
