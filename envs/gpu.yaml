@@ -13,6 +13,7 @@ dependencies:
   - numpy >=2.0
   - pandas >=2.2
   - pillow >=10
+  - psutil >=5.9
   - pyarrow >=16
   - pydantic >=2.7
   - pyyaml >=6

@@ -1,10 +1,14 @@
 """Whatever stops a build, the last dictionary stays whole and the same command finishes."""
 
+import errno
+import fcntl
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
+import time
 from itertools import count
 from pathlib import Path
 
@@ -26,6 +30,7 @@ from workflow.building import (
 )
 
 import spinprint
+from spinprint.jobs import locks
 from spinprint.plan import costs
 
 OLD, NEW = config(somas=PORES), config(pack=PACK)
@@ -148,3 +153,39 @@ def test_a_full_disk():
     said = command(*mounted, f'{mount} && cd disk && exec "$@"', "sh", *program, env=environment)
     assert "No space left on device" in said
     assert "Traceback" not in said
+
+
+def test_a_dataset_that_is_open_during_a_rebuild_raises():
+    build(OLD)
+    signals = spinprint.open_dictionary("out")["p"]
+    kept = signals["signal"].values.copy()
+    sent = pickle.loads(pickle.dumps(signals))
+    assert sent["standard_error"].shape == sent["standard_error"].values.shape
+    build(config(somas=PORES | {"radius_um": [2, 3]}))
+    assert (signals["signal"].values == kept).all()
+    with pytest.raises(spinprint.InputError, match="built anew"):
+        signals["standard_error"].values.copy()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_without_flock_a_lock_still_holds_and_ends_with_its_process(monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    lock = Path("lock")
+    with locks.hold(lock, wait=False), pytest.raises(BlockingIOError):
+        locks.hold(lock, wait=False)
+    if not (child := os.fork()):
+        locks.hold(lock, wait=False)
+        os.kill(os.getpid(), signal.SIGKILL)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
+    locks.hold(lock, wait=False).thing.close()
+
+    # Of a holder on another host, only the age of its lease is known.
+    lease = Path("lock.leases/9")
+    lease.write_text("1 another-host\n")
+    with pytest.raises(BlockingIOError):
+        locks.hold(lock, wait=False)
+    os.utime(lease, (time.time() - locks.EXPIRY_S - 1,) * 2)
+    locks.hold(lock, wait=False).thing.close()

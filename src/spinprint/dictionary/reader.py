@@ -2,6 +2,8 @@
 
 import json
 import os
+from contextlib import suppress
+from functools import partial
 from math import ceil, prod
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,10 +30,12 @@ class Dictionary:
         self.path, self.index, self.attrs = path, index, root["attributes"]
         self.protocols: list[str] = list(self.attrs["protocols"])
         self.varied: list[str] = list(self.attrs["varied"])
-        self._store, self._nodes = store, root["consolidated_metadata"]["metadata"]
+        self._store, self._nodes = store.absolute(), root["consolidated_metadata"]["metadata"]
 
     def _open(self, protocol: str, group: str) -> "xr.Dataset | None":
         import xarray as xr
+
+        from spinprint.dictionary.pinned import PinnedStore
 
         if protocol not in self.protocols:
             raise UnknownProtocol(
@@ -39,9 +43,8 @@ class Dictionary:
             )
         if group not in self._nodes:
             return None
-        if _read_root(self._store)["attributes"][files.BUILD_KEY] != self.attrs[files.BUILD_KEY]:
-            raise InputError(f"{self.path} has been built anew since it was opened; open it again")
-        return xr.open_zarr(self._store, group=group, chunks=None)
+        check = partial(_check_build, self.path, self._store, self.attrs[files.BUILD_KEY])
+        return xr.open_zarr(PinnedStore(self._store, check), group=group, chunks=None)
 
     def __getitem__(self, protocol: str) -> "xr.Dataset":
         signals = self._open(protocol, protocol)
@@ -94,6 +97,13 @@ def _read_root(store: Path) -> dict[str, Any]:
             f"reads (up to {files.FORMAT_VERSION}). Upgrade spinprint."
         )
     return root
+
+
+def _check_build(path: Path, store: Path, build: str) -> None:
+    with suppress(InputError):
+        if _read_root(store)["attributes"][files.BUILD_KEY] == build:
+            return
+    raise InputError(f"{path} has been built anew or moved since it was opened; open it again")
 
 
 def holds_build(folder: Path, build: str) -> bool:

@@ -112,7 +112,7 @@ class Mesh(Cell):
     unit_um: Annotated[float, Field(gt=0)] = 1.0
 
     def check(self) -> None:
-        self.inner_fraction(self.morphometry(self.make(None)))
+        cells.read_unmended(Path(self.file), self.unit_um)
 
     def make(self, folder: Path | None) -> Built:
         return cells.read_surface(self.file, self.unit_um)

@@ -1,7 +1,7 @@
 """Real cells as closed surfaces or masks: from meshes, images and tracings."""
 
 from spinprint.substrates.cells.images import check_mask, read_mask
-from spinprint.substrates.cells.mesh import read_surface
+from spinprint.substrates.cells.mesh import read_surface, read_unmended
 from spinprint.substrates.cells.smoothing import smooth_surface
 from spinprint.substrates.cells.stack import segment_stack
 from spinprint.substrates.cells.surface import MAX_FACES, Surface
@@ -18,6 +18,7 @@ __all__ = [
     "read_mask",
     "read_surface",
     "read_swc",
+    "read_unmended",
     "segment_stack",
     "smooth_surface",
     "swc_surface",

@@ -26,15 +26,21 @@ MAX_HOLES = 100_000
 _UNITS = {1e-3: "nanometres", 1.0: "micrometres", 1e3: "millimetres", 1e6: "metres"}
 
 
-def read_surface(path: Path | str, unit_um: float) -> Surface:
-    """Read a PLY, STL, OBJ or OFF file whose unit of length is `unit_um`."""
-    path = Path(path)
+def read_unmended(path: Path, unit_um: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Vertices in the file's unit, triangles, and the size in µm, which must be a cell's."""
     if not 0 < unit_um < np.inf:
         raise InputError(f"{path}: unit_um is {unit_um:g}; it must be positive.")
     vertices, faces = _used(*read_triangles(path))
     size_um = float(np.ptp(vertices, axis=0).max()) * unit_um
     if size_um and not SIZE_RANGE_UM[0] <= size_um <= SIZE_RANGE_UM[1]:
         raise _wrong_unit(path, unit_um, size_um, "")
+    return vertices, faces, size_um
+
+
+def read_surface(path: Path | str, unit_um: float) -> Surface:
+    """Read a PLY, STL, OBJ or OFF file whose unit of length is `unit_um`."""
+    path = Path(path)
+    vertices, faces, size_um = read_unmended(path, unit_um)
     vertices, faces = mend(vertices, faces, str(path))
     surface = Surface(vertices * unit_um, faces.astype(np.int32))
     thickness_um = surface.volume_um3 / surface.area_um2
