@@ -4,7 +4,7 @@ from pathlib import Path
 
 from snakemake.utils import min_version
 
-from spinprint.workflow.rules import RUN_JOB, Rules
+from spinprint.workflow.rules import Rules
 
 min_version("9.27")
 

@@ -25,9 +25,10 @@ rule assemble:
         mem_mb=assemble.memory_mb,
         runtime=assemble.minutes,
     params:
+        run=build.job_runner,
         job=assemble.job_file,
     shell:
-        "{RUN_JOB} {params.job:q}"
+        "{params.run} {params.job:q}"
 
 
 rule publish:
@@ -56,9 +57,10 @@ rule report:
         mem_mb=page.memory_mb,
         runtime=page.minutes,
     params:
+        run=build.job_runner,
         job=page.job_file,
     shell:
-        "{RUN_JOB} {params.job:q}"
+        "{params.run} {params.job:q}"
 
 
 rule dictionary:

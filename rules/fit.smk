@@ -22,12 +22,13 @@ rule fit_subject:
         mem_mb=subject.memory_mb,
         runtime=subject.minutes,
     params:
+        run=build.job_runner,
         job=subject.job_file,
         label=subject.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q} {threads}"
+        "{params.run} {params.job:q} {threads}"
 
 
 rule fit:

@@ -18,9 +18,10 @@ rule mcf:
         mem_mb=mcf.memory_mb,
         runtime=mcf.minutes,
     params:
+        run=build.job_runner,
         job=mcf.job_file,
         label=mcf.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q}"
+        "{params.run} {params.job:q}"

@@ -20,12 +20,13 @@ rule geometry:
         mem_mb=geometry.memory_mb,
         runtime=geometry.minutes,
     params:
+        run=build.job_runner,
         job=geometry.job_file,
         label=geometry.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q}"
+        "{params.run} {params.job:q}"
 
 
 rule substrates:

@@ -3,7 +3,6 @@ import sys
 from spinprint.plan.job import NUMERICS
 from spinprint.validation import STUDIES
 
-PYTHON = sys.executable
 VALIDATION = paths.output / "validation"
 SIZES = {"quick": "", "full": "_full"}
 
@@ -26,11 +25,12 @@ rule study:
     params:
         full=lambda wildcards: "--full" if wildcards.size == "full" else "",
         folder=lambda wildcards, output: str(Path(output.passed).parent),
+        python=sys.executable,
         numerics=NUMERICS,
     message:
         "validate {wildcards.study}, {wildcards.size}"
     shell:
-        "{PYTHON:q} -P -m spinprint validate {wildcards.study} {params.full} --backend cpu"
+        "{params.python:q} -P -m spinprint validate {wildcards.study} {params.full} --backend cpu"
         " --threads {threads} --out {params.folder:q} 2>&1 | tee {log:q}"
 
 

@@ -20,12 +20,13 @@ rule walk:
         runtime=walk.minutes,
         gpu=walk.gpus,
     params:
+        run=build.job_runner,
         job=walk.job_file,
         label=walk.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q} {threads}"
+        "{params.run} {params.job:q} {threads}"
 
 
 rule walk_pilot:
@@ -47,12 +48,13 @@ rule walk_pilot:
         runtime=pilot.minutes,
         gpu=pilot.gpus,
     params:
+        run=build.job_runner,
         job=pilot.job_file,
         label=pilot.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q} {threads}"
+        "{params.run} {params.job:q} {threads}"
 
 
 rule walk_part:
@@ -74,12 +76,13 @@ rule walk_part:
         runtime=part.minutes,
         gpu=part.gpus,
     params:
+        run=build.job_runner,
         job=part.job_file,
         label=part.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q} {threads}"
+        "{params.run} {params.job:q} {threads}"
 
 
 rule walk_finish:
@@ -102,9 +105,10 @@ rule walk_finish:
         runtime=finish.minutes,
         gpu=finish.gpus,
     params:
+        run=build.job_runner,
         job=finish.job_file,
         label=finish.label,
     message:
         "{rule} {params.label}"
     shell:
-        "{RUN_JOB} {params.job:q} {threads}"
+        "{params.run} {params.job:q} {threads}"

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from pathlib import Path
+from zipfile import ZipFile
 
 import pytest
 from workflow.building import (
@@ -92,6 +93,9 @@ def test_files_as_targets_and_the_graph_and_report_afterwards():
     assert "Nothing to be done" in command(*SPINPRINT, "build", name, *targets, "all")
     drawn = set(re.findall(r'label = "(\w+)"', command(*SPINPRINT, "build", name, "--rulegraph")))
     assert drawn == {"all", "geometry", "mcf", "walk", "assemble", "report"}
+    command(*SPINPRINT, "build", name, "--report", "report.zip")
+    pages = [page for page in ZipFile("report.zip").namelist() if page.endswith("report.html")]
+    assert Path("out/report.html").read_bytes() in map(ZipFile("report.zip").read, pages)
 
     # A file that exists is still made anew when its config has changed.
     name = saved(config(somas=PORES))

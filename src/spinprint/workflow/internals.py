@@ -82,8 +82,8 @@ def only_looks(workflow: Any) -> bool:
 
 @_or_else(True)
 def is_forced(workflow: Any) -> bool:
-    asked = workflow.dag_settings
-    return bool(asked.forceall or asked.forcerun or asked.forcetargets)
+    asked = _flags()
+    return bool(asked.forceall or asked.force or asked.forcerun)
 
 
 @_or_else(False)

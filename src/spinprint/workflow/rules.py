@@ -17,8 +17,6 @@ from spinprint.plan.paths import DEFAULT_OUTPUT, Paths
 from spinprint.workflow import internals
 from spinprint.workflow.start import Run, find_settings, refusing
 
-# -P keeps the working directory's own .py files from standing in for modules.
-RUN_JOB = shlex.join([sys.executable, "-P", "-m", "spinprint.jobs"])
 # A module's Snakefile is read again for each `use rule`.
 _runs: dict[tuple[int, str], Run] = {}
 
@@ -41,6 +39,10 @@ class Rules:
         jobs = self.run.build.jobs if self.run else {}
         return [str(self.paths.result(*job)) for job in jobs if job[0] in stages]
 
+    def job_runner(self, wildcards: Any, threads: int) -> str:
+        """-P keeps the working directory's own .py files from standing in for modules."""
+        return shlex.join([sys.executable, "-P", "-m", "spinprint.jobs"])
+
     def started(self) -> None:
         assert self.run
         with refusing():
@@ -58,7 +60,10 @@ class Rules:
 
 
 class Stage:
-    """The jobs of one rule. Its methods are Snakemake's input, params and resource functions."""
+    """The jobs of one rule. Its methods are Snakemake's input, params and resource functions.
+
+    A params function that takes `threads` is none whose change makes Snakemake run a job again.
+    """
 
     def __init__(self, rules: Rules, name: str) -> None:
         self._rules, self._run, self._paths, self._name = rules, rules.run, rules.paths, name
@@ -112,7 +117,6 @@ class Stage:
         return str(self._paths.stamp(*self._job(wildcards).id))
 
     def label(self, wildcards: Any, threads: int) -> str:
-        """By taking `threads`, it is no parameter whose change makes Snakemake run a job again."""
         return self._job(wildcards).label
 
     def group(self, wildcards: Any) -> str | None:
