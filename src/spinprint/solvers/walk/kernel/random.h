@@ -19,6 +19,11 @@ struct Stream {
 
     LANE U peek() const { return scramble(counter ^ key); }
     LANE void advance(M where) { counter = counter + only(where, U(0x9E3779B9u)); }
+    LANE U take() {
+        const U bits = peek();
+        advance(true);
+        return bits;
+    }
 
     // In (-1/2, 1/2).
     LANE F centred(M where) {

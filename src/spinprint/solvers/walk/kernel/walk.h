@@ -1,7 +1,8 @@
-// The walk: steps of fixed length in uniform directions, reflected specularly. Each turn takes every
+// The walk: straight steps, as step.h draws them, reflected specularly. Each turn takes every
 // lane to its own next event, a wall or its step's end, so that none waits on another's bounces.
 #pragma once
 #include "geometry.h"
+#include "step.h"
 
 // Plain walls only reflect. Active ones also count contact, and may let a walker through.
 template <class G, bool active>
@@ -13,7 +14,9 @@ struct Walkers {
 
     typename G::Place place;
     Stream steps, walls;
-    Vec<axes> heading, displacement, integral;
+    Step<N> step;
+    F axial;  // the heading along z, where the geometry is a plane
+    Vec<axes> displacement, integral;
     Vec<axes> sum;  // of the displacement at the ends of this segment's steps
     F rest;         // of this step, as a length outside
     F contact, time_inside, path_inside;
@@ -21,15 +24,6 @@ struct Walkers {
     M inside, lost;
     typename G::Found event;  // of this turn
     M through;
-
-    LANE Vec<axes> draw() const {
-        const U bits = steps.peek();
-        const Vec<N> d = direction<N>(bits);
-        Vec<axes> heading;
-        AXES(N) heading[a] = d[a];
-        if constexpr (axes > N) heading[2] = flip(0.70710678f, scramble(bits));
-        return heading;
-    }
 
     LANE void start(const G& geometry, const Job& job, int at) {
         const U number = lane_numbers() + (job.first + at);
@@ -51,8 +45,8 @@ struct Walkers {
                 place.offset[a] = load(job.offset + a * job.stride + at);
             }
         geometry.settle(place);
-        heading = draw();
-        steps.advance(true);
+        step.start(steps);
+        if constexpr (axes > N) axial = step.axial(steps.take());
         AXES(axes) displacement[a] = integral[a] = 0.f;
         contact = time_inside = 0.f;
     }
@@ -69,7 +63,8 @@ struct Walkers {
     }
 
     LANE void begin(const Segment& segment) {
-        left = only(!lost, I(segment.steps)), rest = only(!lost, F(segment.length)), path_inside = 0.f;
+        left = only(!lost, I(segment.steps)), rest = only(!lost, segment.length * step.stretch), path_inside = 0.f;
+        step.tidy();
         AXES(axes) sum[a] = 0.5f * displacement[a];
     }
 
@@ -86,36 +81,33 @@ struct Walkers {
         return through;
     }
 
-    LANE Vec<N> across() const {
-        Vec<N> d;
-        AXES(N) d[a] = heading[a];
-        return d;
-    }
     LANE F limit(const Job& job) const { return active ? choose(inside, rest * job.inside_speed, rest) : rest; }
     LANE F normal2() const { return G::unit_normals ? F(1.f) : dot(event.normal, event.normal); }
 
     // A turn is look, refine, move and go_on.
     LANE void look(const G& geometry, const Job& job) {
-        event = geometry.template next<active>(place, across(), limit(job), inside);
+        event = geometry.template next<active>(place, step.heading, limit(job), inside);
     }
 
     LANE void move(const G& geometry, const Job& job, float length) {
         const F distance = event.distance;
         if constexpr (active) {
             const F used = choose(inside, distance * (1 / job.inside_speed), distance);
-            path_inside = path_inside + only(inside, used);
+            path_inside = path_inside + only(inside, used / step.stretch);
             rest = only(distance < limit(job), most(rest - used, F(0.f)));
             inside = event.inside;
-            through = cross(job, event.wall & (left > 0), length * absolute(dot(across(), event.normal)) / root(normal2()));
+            const F cosine = absolute(dot(step.heading, event.normal)) / root(normal2());
+            through = cross(job, event.wall & (left > 0), length * step.stretch * cosine);
             inside = inside ^ through;
         } else {
             rest = rest - distance;
         }
         if constexpr (bounced) {
-            displacement = along(displacement, 1.f, geometry.bounce(place, heading, event));
+            displacement = along(displacement, 1.f, geometry.bounce(place, step.heading, event));
         } else {
-            geometry.template move<active>(place, across(), event, active ? through : M(false));
-            displacement = along(displacement, distance, heading);
+            geometry.template move<active>(place, step.heading, event, active ? through : M(false));
+            AXES(N) displacement[a] = displacement[a] + distance * step.heading[a];
+            if constexpr (axes > N) displacement[2] = displacement[2] + distance * axial;
         }
     }
 
@@ -123,16 +115,18 @@ struct Walkers {
         M ended = (left > 0) & (rest <= 0.f);
         if constexpr (!bounced) {
             const M turned = active ? event.wall & (!through) : event.wall;
-            const F twice = -2.f * dot(across(), event.normal);
+            const F twice = -2.f * dot(step.heading, event.normal);
             const F bounce = only(turned & (left > 0), G::unit_normals ? twice : twice / normal2());
-            AXES(N) heading[a] = heading[a] + bounce * event.normal[a];
+            step.heading = along(step.heading, bounce, event.normal);
             ended = ended & (!event.wall);
         }
-        heading = choose(ended, draw(), heading);
+        const U bits = steps.peek();
+        step.advance(ended, bits);
+        if constexpr (axes > N) axial = choose(ended, step.axial(scramble(bits)), axial);
         steps.advance(ended);
         AXES(axes) sum[a] = sum[a] + only(ended, displacement[a]);
         left = left + only(ended, I(-1));
-        rest = rest + only(ended & (left > 0), F(length));
+        rest = rest + only(ended & (left > 0), length * step.stretch);
     }
 
     LANE void end(const Job& job, const Segment& segment, int at) {
@@ -186,7 +180,7 @@ LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
         for (int g = 0; g < groups; ++g) walkers[g].start(geometry, job, at + g * lanes);
     for (int s = job.from; s < job.to; ++s) {
         const Segment segment = job.segments[s];
-        geometry.expect(segment.length);
+        geometry.expect(segment.length * Step<G::dimensions>::longer);
         for (int g = 0; g < groups; ++g) walkers[g].begin(segment);
         // A walker that needs more turns than this is counted as lost, and walks no further.
         const int turns = 512 * (segment.steps + 1024);
@@ -197,7 +191,7 @@ LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
         for (int count = groups, turn = 1; count && turn < turns; ++turn) {
 #define BUSY for (int g = 0; g < (groups > 1 ? count : 1); ++g)
             BUSY busy[g]->look(geometry, job);
-            BUSY geometry.template refine<active>(busy[g]->place, busy[g]->across(), busy[g]->event);
+            BUSY geometry.template refine<active>(busy[g]->place, busy[g]->step.heading, busy[g]->event);
             BUSY busy[g]->move(geometry, job, segment.length);
             BUSY geometry.look_ahead(busy[g]->place);
             BUSY busy[g]->go_on(segment.length);
