@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spinprint.dictionary.variables import per_entry, per_measurement
+from spinprint.dictionary.variables import per_measurement
 from spinprint.inputs.errors import InputError
 from spinprint.plan.config import expand
 from spinprint.plan.tasks import Families, Plan
@@ -48,6 +48,8 @@ def simulate(
     log.info("backend: %s", device.name)
     settings = settings.model_copy(update={"backend": resolve_backend(settings.backend)})
     plan = Plan(Families(entries, settings, settings.seed), measurements)
+    if shortfall := plan.rotation.shortfall(tables=False):
+        log.warning("protocol: %s", shortfall)
     geometries: dict[Any, tuple[Any, Morphometry]] = {}
 
     def geometry(entry: Substrate) -> tuple[Any, Morphometry]:
@@ -68,9 +70,14 @@ def simulate(
     for task in plan.tasks:
         task.cost(geometry(task.substrate)[1])  # refuses work that would never end
     # One BLAS thread, as in a build's jobs: its sums then come in the same order.
+    size = plan.block_entries
     with threadpool_limits(1):
-        signals = plan.signals(slice(None), fractions, result)
-    if signals.lost.any():
-        log.warning("%d walkers stalled or left their compartment", signals.lost.max())
-    variables = per_entry(signals, len(measurements)) | per_measurement(measurements)
+        starts = range(0, len(entries), size)
+        blocks = [plan.variables(slice(at, at + size), fractions, result)[0] for at in starts]
+    variables = {
+        name: (dimensions, np.concatenate([block[name][1] for block in blocks]))
+        for name, (dimensions, _) in blocks[0].items()
+    } | per_measurement(measurements)
+    if lost := variables["lost_walkers"][1].max():
+        log.warning("%d walkers stalled or left their compartment", lost)
     return xr.Dataset(variables, attrs={"backend": device.name})

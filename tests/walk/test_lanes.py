@@ -58,7 +58,7 @@ def test_threads_change_no_bit_and_seeds_do(name, tmp_path):
 def test_a_split_walk_has_the_same_bits(parts):
     scalings = [Scaling(4, 2), Scaling(6, 2)]
     readout = Readout(domain_of(Lattice(6, 2.6)), Medium(), scalings, read_protocol(pgse([3000])))
-    walk = Walk(readout, 4, Target(0.003, 0.003), (1, 2), Cpu(), Progress(""))
+    walk = Walk(readout, Target(0.003, 0.003), (1, 2), Cpu(), Progress(""))
     pilot = walk.pilot()
     split = walk.finish(pilot, [walk.part(pilot, k, parts) for k in reversed(range(parts))])
     assert split.tobytes() == walk.run().tobytes()

@@ -9,12 +9,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def symmetry_of(substrate: Substrate) -> str:
-    """Walls that leak between two diffusivities tie motion along an axis to motion across it."""
-    tied = substrate.permeable and substrate.diffusivity(True) != substrate.diffusivity(False)
-    return "none" if tied and substrate.symmetry == "axial" else substrate.symmetry
-
-
 def _parameters(substrate: Substrate) -> dict[str, Any]:
     """One scalar a column: size_um becomes size_x_um, size_y_um and size_z_um."""
     columns: dict[str, Any] = {}
@@ -40,7 +34,7 @@ def build_index(entries: Iterable[tuple[str, Substrate, Morphometry, str]]) -> "
                 substrate.intra_fraction(morphometry),
                 *(morphometry.get(column, float("nan")) for column in COLUMNS),
                 method,
-                symmetry_of(substrate),
+                substrate.symmetry,
             ]
         )
     columns = ["intra_fraction", *COLUMNS, "method", "symmetry"]

@@ -4,8 +4,10 @@ Under one timing and echo, an entry averaged about its axis is Σ a_l(b) P_l(cos
 Order 0 is the powder average.
 """
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from xarray import Dataset
 
 Integers = NDArray[np.int64]
@@ -24,6 +27,8 @@ Integers = NDArray[np.int64]
 # What an entry may lose, beside its signal without gradient: a few roundings of float32, which
 # is how it was stored.
 TOLERANCE = 1e-7
+
+log = logging.getLogger("spinprint")
 
 
 @dataclass(frozen=True)
@@ -86,8 +91,13 @@ def powder_average(
     b_s_mm2: ArrayLike | None = None,
     rows: ArrayLike | None = None,
 ) -> Floats:
-    """entry × measurement: the mean over all orientations. Arguments as for `legendre_series`."""
-    shell, factors = legendre_factors(d, protocol, entries, b_s_mm2, rows)
+    """entry × measurement: the mean over all orientations. Arguments as for `legendre_series`.
+
+    It serves entries without an axis too. Without rotation tables, b must be the protocol's.
+    """
+    if d.turning(protocol) is None:
+        return _stored_powder(d, protocol, np.asarray(entries), b_s_mm2, rows)
+    shell, factors = _factors(d, protocol, np.asarray(entries), b_s_mm2, rows)
     powder = np.empty((np.size(entries), shell.max() + 1))
     for part in factors:
         powder[:, part.shells] = part.left @ part.right[:, :, 0]
@@ -102,8 +112,8 @@ def legendre_factors(
     rows: ArrayLike | None = None,
 ) -> tuple[Integers, Iterator[Factors]]:
     """`legendre_series` without multiplying out: each measurement's shell, and the factors."""
-    entries, tables = np.asarray(entries), d.turning(protocol)
-    if tables is None:
+    entries = np.asarray(entries)
+    if d.turning(protocol) is None:
         raise InputError(
             f"protocol '{protocol}' has multi-axis measurements or too many timings, "
             "so its entries cannot be rotated"
@@ -111,6 +121,69 @@ def legendre_factors(
     index = d.index.iloc[entries]
     if len(skew := index["substrate"][index["symmetry"] == "none"]):
         raise InputError(f"substrate '{skew.iloc[0]}' has no axis of symmetry to be rotated by")
+    return _factors(d, protocol, entries, b_s_mm2, rows)
+
+
+def _stored_powder(
+    d: Any, protocol: str, entries: Integers, b_s_mm2: ArrayLike | None, rows: ArrayLike | None
+) -> Floats:
+    stored = d[protocol]
+    rows = np.arange(stored.sizes["measurement"]) if rows is None else np.asarray(rows)
+    if "powder" not in stored:
+        raise InputError(f"{d.path} is of format 1, which has no `powder`; build it again")
+    own = stored["b_s_mm2"].values[rows]
+    if b_s_mm2 is not None and not np.allclose(b_s_mm2, own, rtol=1e-4, atol=0.01):
+        raise InputError(
+            f"protocol '{protocol}' has multi-axis measurements or too many timings, "
+            "so its powder averages are known at its own b-values only"
+        )
+    powder = stored["powder"].isel(entry=entries).values[:, rows].astype(float)
+    if (unknown := np.isnan(powder).any(axis=0)).any():
+        raise InputError(
+            f"protocol '{protocol}', measurement {rows[unknown][0] + 1}: has no powder average; "
+            "its gradient has several axes, or the protocol has too many timings"
+        )
+    return powder
+
+
+def _check_tables(d: Any, protocol: str, index: "DataFrame", tables: "Dataset") -> None:
+    """Refuse entries that have no tables, and tell of those that format 1 held only roughly."""
+    first_format = getattr(d, "attrs", {}).get("format_version") == 1
+    if len(lacking := index["substrate"][np.isnan(tables["amplitude"].values).any(axis=(1, 2))]):
+        why = (
+            f"{d.path} is of format 1, so build it again"
+            if first_format
+            else "its timings and echo times were too many, so split it and build again"
+        )
+        raise InputError(
+            f"substrate '{lacking.iloc[0]}' has no rotation tables under protocol "
+            f"'{protocol}'; {why}"
+        )
+    if not first_format:
+        return
+    keys = ["relaxivity_um_ms", "permeability_um_ms", "t2_intra_ms", "t2_extra_ms"]
+    relaxivity, permeability, intra, extra = index.reindex(columns=keys).fillna(0).to_numpy().T
+    pairs = np.column_stack([tables["timing"], tables["echo"]])[d[protocol]["b_s_mm2"].values > 0]
+    rescaled = len(np.unique(pairs, axis=0)) > len(np.unique(pairs[:, 0]))
+    if rescaled and ((relaxivity > 0) | ((permeability > 0) & (intra != extra))).any():
+        _tell_rescaled(str(d.path), protocol)
+
+
+@cache  # once, however many blocks of entries are read
+def _tell_rescaled(path: str, protocol: str) -> None:
+    log.warning(
+        "%s is of format 1: under protocol '%s', entries with relaxing walls, or with exchange "
+        "between two T2s, are right at one echo time only. Build it again to correct them.",
+        path,
+        protocol,
+    )
+
+
+def _factors(
+    d: Any, protocol: str, entries: Integers, b_s_mm2: ArrayLike | None, rows: ArrayLike | None
+) -> tuple[Integers, Iterator[Factors]]:
+    index, tables = d.index.iloc[entries], d.turning(protocol).isel(entry=entries).load()
+    _check_tables(d, protocol, index, tables)
     rows = np.arange(tables.sizes["measurement"]) if rows is None else np.asarray(rows)
     b = d[protocol]["b_s_mm2"].values[rows] if b_s_mm2 is None else np.asarray(b_s_mm2, float)
     timing, echo = tables["timing"].values[rows], tables["echo"].values[rows]
@@ -122,13 +195,14 @@ def legendre_factors(
         )
     keys = np.column_stack([timing, echo, b.round(6)])  # rounding errors should not split a shell
     shells, shell = np.unique(keys, axis=0, return_inverse=True)
-    isotropic = (index["symmetry"] == "isotropic").to_numpy()
-    return shell.ravel(), _by_timing(tables.isel(entry=entries), isotropic, shells)
+    # The tables of an entry without an axis hold its powder average, as if it were isotropic.
+    return shell.ravel(), _by_timing(tables, (index["symmetry"] != "axial").to_numpy(), shells)
 
 
 def _by_timing(tables: "Dataset", isotropic: NDArray[np.bool_], keys: Floats) -> Iterator[Factors]:
     amplitude, radial, axial = (tables[name].values for name in ("amplitude", "across", "along"))
     amplitude = amplitude.astype(float)
+    whole = np.isnan(radial[:, 0, 0, 0])  # these entries have a series in place of two profiles
     scale = float(amplitude.sum(axis=1).max())
     for timing in np.unique(keys[:, 0]).astype(int):
         shells = np.flatnonzero(keys[:, 0] == timing)
@@ -137,18 +211,35 @@ def _by_timing(tables: "Dataset", isotropic: NDArray[np.bool_], keys: Floats) ->
         lefts, rights = [], []
         for side in (0, 1):
             weight = amplitude[:, side, echoes]
-            for round_ in (False, True):
-                members = (isotropic == round_) & weight.any(axis=1)
+            for kind in (whole, isotropic, ~(whole | isotropic)):
+                members = kind & weight.any(axis=1)
                 if not members.any():
                     continue
-                across, along = (table[members, side, timing] for table in (radial, axial))
-                left, right = _product(across, along, nodes, b, round_)
+                if kind is whole:
+                    left, right = _series(
+                        tables["legendre"].values[members, side, timing], nodes, b
+                    )
+                else:
+                    across, along = (table[members, side, timing] for table in (radial, axial))
+                    left, right = _product(across, along, nodes, b, kind is isotropic)
                 by_entry, by_echo = low_rank(weight[members], TOLERANCE * scale)
                 lefts.append(np.zeros((len(weight), by_entry.shape[1] * left.shape[1])))
                 lefts[-1][members] = _outer(by_entry, left)
                 weighted = by_echo[:, None, echo, None] * right
                 rights.append(weighted.reshape(-1, *right.shape[1:]))
         yield _joined(shells, len(amplitude), lefts, rights, scale)
+
+
+def _series(values: np.ndarray, nodes: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The factors of Legendre coefficients at the nodes: entry × node × order."""
+    left, right = low_rank(values.reshape(len(values), -1).astype(float), TOLERANCE)
+    return left, interpolation(nodes, b).T @ right.reshape(-1, *values.shape[1:])
+
+
+def interpolation(nodes: Floats, b: Floats) -> Floats:
+    """The matrix from values at Chebyshev nodes to those at `b`."""
+    at_nodes, at_b = (_chebyshev_terms(nodes, points, len(nodes)).T for points in (nodes, b))
+    return np.asarray(np.linalg.solve(at_nodes, at_b), float)
 
 
 def _product(

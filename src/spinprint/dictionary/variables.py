@@ -19,11 +19,14 @@ def per_measurement(protocol: Protocol) -> Variables:
     } | {name: (row, getattr(protocol, name)) for name in plain}
 
 
-def per_entry(signals: Signals, measurements: int) -> Variables:
+def per_entry(signals: Signals, powder: np.ndarray) -> Variables:
+    """`signals` go on past the protocol's rows, to the probes."""
+    measurements = powder.shape[1]
     tables = {
         "signal": signals.signal,
         "intra": signals.own[:, 0],
         "extra": signals.own[:, 1],
+        "powder": powder,
         "standard_error": signals.standard_error,
     }
     counts = {

@@ -55,7 +55,8 @@ class Writer:
             for group, variables in block.items():
                 for name, (dims, values) in variables.items():
                     if (group, name) not in arrays:
-                        rows = chunk if values.ndim > 1 else 2**16
+                        rows = min(chunk, chunk_entries(values[0].size))
+                        rows = rows if values.ndim > 1 else CHUNK_VALUES
                         arrays[group, name] = self._create(group, name, dims, values, rows)
                     arrays[group, name][done : done + len(values)] = values
             done += len(values)

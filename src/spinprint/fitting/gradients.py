@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spinprint.dictionary.turning import HEADROOM
+from spinprint.dictionary.rotation import HEADROOM
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.checks import check_b, check_count, refuse
 from spinprint.protocols.directions import B0_S_MM2, normalise

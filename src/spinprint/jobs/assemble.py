@@ -11,8 +11,7 @@ import numpy as np
 from spinprint import __version__
 from spinprint.dictionary import files
 from spinprint.dictionary.index import build_index, varied_parameters
-from spinprint.dictionary.turning import Turning
-from spinprint.dictionary.variables import Variables, per_entry, per_measurement
+from spinprint.dictionary.variables import Variables, per_measurement
 from spinprint.inputs.errors import InputError
 from spinprint.jobs.writing import write_json
 from spinprint.plan.config import Config, expand, grids_of
@@ -24,8 +23,6 @@ from spinprint.protocols import Protocol
 from spinprint.substrates.base import Morphometry, Substrate
 
 log = logging.getLogger("spinprint")
-# Signals held in memory at a time.
-BLOCK_VALUES = 2**20
 
 
 def _geometry_jobs(job: Job) -> dict[str, Name]:
@@ -46,19 +43,12 @@ def _blocks(
     def result(task: int) -> np.ndarray:
         return np.load(paths.result(*results[task]), mmap_mode="r")
 
-    size = chunk * max(1, BLOCK_VALUES // len(plan.extended) // chunk)
+    size = plan.block_entries // chunk * chunk or plan.block_entries
     for at in range(0, len(fractions), size):
-        signals = plan.signals(slice(at, at + size), fractions, result)
-        if signals.lost.any():
-            log.warning(
-                "%s: up to %d walkers an entry were lost; see lost_walkers",
-                name,
-                signals.lost.max(),
-            )
-        block = {name: per_entry(signals, len(plan.protocol))}
-        if plan.turning:
-            block[f"{name}/turning"] = plan.turning.tables(signals)
-        yield block
+        stored, tables = plan.variables(slice(at, at + size), fractions, result)
+        if lost := stored["lost_walkers"][1].max():
+            log.warning("%s: up to %d walkers an entry were lost; see lost_walkers", name, lost)
+        yield {name: stored, f"{name}/turning": tables}
 
 
 def assemble(job: Job, paths: Paths, threads: int) -> None:
@@ -97,10 +87,12 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
     with replacing(paths.output, index, attributes) as writer:
         for name, key in work["protocols"].items():
             protocol = Protocol.load(paths.protocol(key))
-            plan = Plan(families, protocol, Turning.of(protocol))
+            plan = Plan(families, protocol)
             writer.write(name, per_measurement(protocol))
-            if plan.turning:
-                writer.write(f"{name}/turning", plan.turning.constants())
+            if plan.rotation.has_tables:
+                writer.write(f"{name}/turning", plan.rotation.constants())
+            if shortfall := plan.rotation.shortfall():
+                log.warning("protocols.%s: %s", name, shortfall)
             chunk, fractions = chunk_entries(len(protocol)), index["intra_fraction"].to_numpy()
             writer.write_blocks(
                 _blocks(name, plan, fractions, work["results"][name], paths, chunk), chunk

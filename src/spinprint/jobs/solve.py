@@ -37,7 +37,6 @@ def load_task(job: Job, paths: Paths) -> tuple[Task, Any, Morphometry]:
     task = solver_named(work["solver"])(
         [Compartment(substrate_of(entry), *rest) for entry, *rest in work["compartments"]],
         Protocol.load(paths.protocol(work["protocol"])),
-        work["measured"],
         Simulation(**work["settings"]),
         work["seed"],
     )

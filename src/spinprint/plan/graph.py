@@ -8,7 +8,6 @@ from typing import Any
 
 from spinprint import __version__
 from spinprint.dictionary import files
-from spinprint.dictionary.turning import Turning
 from spinprint.inputs.errors import InputError
 from spinprint.plan import costs
 from spinprint.plan.config import Config, expand, grids_of
@@ -57,7 +56,7 @@ class Build:
         settings = config.simulation.model_copy(update={"backend": backend})
         families = Families(substrates, settings, config.seed)
         results = {
-            name: list(map(self._task, Plan(families, protocol, Turning.of(protocol)).tasks))
+            name: list(map(self._task, Plan(families, protocol).tasks))
             for name, protocol in self.protocols.items()
         }
         self._products(results)
@@ -115,7 +114,6 @@ class Build:
             "solver": task.solver,
             "compartments": [(s.parameters(), *rest) for s, *rest in task.compartments],
             "protocol": protocol.digest,
-            "measured": task.measured,
             "settings": task.settings.model_dump(),
             "seed": task.seed,
             "geometry": geometry,

@@ -1,25 +1,29 @@
 """The tasks that a set of entries needs under one protocol, and where each entry finds its own."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spinprint.dictionary.index import symmetry_of
+from spinprint.dictionary.probes import Form
+from spinprint.dictionary.rotation import Rotation
 from spinprint.dictionary.signals import Signals, combine
-from spinprint.dictionary.turning import Turning
+from spinprint.dictionary.variables import Variables, per_entry
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import Compartment, Task, result_type
 from spinprint.solvers.choice import choose, method_of
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
 
+# Signals held in memory at a time.
+BLOCK_VALUES = 2**20
+
 
 class Family(NamedTuple):
     solver: type[Task]
     key: Hashable
-    rotated: bool  # its entries have rotation tables
+    form: Form
 
 
 class Member(NamedTuple):
@@ -36,28 +40,29 @@ class Families:
         self.substrates, self.settings, self.seed = substrates, settings, seed
         self.members: dict[Family, dict[Any, Member]] = defaultdict(dict)
         self.methods: list[str] = []
+        self.forms: dict[Form, int] = {}  # numbered as they come
+        self.form_of = np.empty(len(substrates), int)
         for entry, substrate in enumerate(substrates):
-            chosen, rotated = choose(substrate, settings.method), symmetry_of(substrate) != "none"
+            chosen, form = choose(substrate, settings.method), Form.of(substrate)
+            self.form_of[entry] = self.forms.setdefault(form, len(self.forms))
             self.methods.append(method_of({solver.solver for solver, _ in chosen}))
             for solver, compartment in chosen:
                 family, member = solver.family_and_member(compartment)
-                members = self.members[Family(solver, family, rotated)]
+                members = self.members[Family(solver, family, form)]
                 places = members.setdefault(member, Member(compartment, [])).places
                 places.append(2 * entry + (not compartment.inside))
 
 
 class Plan:
-    def __init__(
-        self, families: Families, protocol: Protocol, turning: Turning | None = None
-    ) -> None:
-        """With `turning`, entries that have an axis are also measured at its nodes."""
-        self.substrates, self.protocol, self.turning = families.substrates, protocol, turning
-        self.extended = turning.extended if turning else protocol
+    """A task's protocol is the given one, followed by its entries' probes."""
+
+    def __init__(self, families: Families, protocol: Protocol) -> None:
+        self.families, self.protocol = families, protocol
+        self.rotation = Rotation(protocol, families.forms)
         self.tasks: list[Task] = []
         # Entry × compartment: the task, or −1, and the row of its result.
-        self._task, self._row = np.full((2, len(self.substrates), 2), -1)
-        for (solver, _, rotated), members in families.members.items():
-            rows = self.extended if rotated else protocol
+        self._task, self._row = np.full((2, len(families.substrates), 2), -1)
+        for solver, rows, members in self._merged():
             ordered = [members[member] for member in sorted(members, key=solver.order)]
             size = max(solver.most_members(rows), 1)
             for at in range(0, len(ordered), size):
@@ -66,22 +71,56 @@ class Plan:
                     self._task.flat[member.places] = len(self.tasks)
                     self._row.flat[member.places] = row
                 compartments = [member.compartment for member in batch]
-                self.tasks.append(
-                    solver(compartments, rows, len(protocol), families.settings, families.seed)
-                )
+                self.tasks.append(solver(compartments, rows, families.settings, families.seed))
 
-    def signals(
+    def _merged(self) -> Iterable[tuple[type[Task], Protocol, dict[Any, Member]]]:
+        """Forms that need the same probes under this protocol share their tasks."""
+        merged: dict[Hashable, tuple[type[Task], Protocol, dict[Any, Member]]] = {}
+        for (solver, key, form), members in self.families.members.items():
+            rows = self.rotation.probes[form].protocol
+            joined = merged.setdefault((solver, key, rows.digest), (solver, rows, {}))[2]
+            for name, (compartment, places) in members.items():
+                joined.setdefault(name, Member(compartment, [])).places.extend(places)
+        return merged.values()
+
+    @property
+    def block_entries(self) -> int:
+        return max(1, BLOCK_VALUES // max(len(p.protocol) for p in self.rotation.probes.values()))
+
+    def variables(
         self, entries: slice, fractions: np.ndarray, result: Callable[[int], np.ndarray]
+    ) -> tuple[Variables, Variables]:
+        """These entries' signals, and their rotation tables. `result(i)` is the i-th task's."""
+        form_of = self.families.form_of[entries]
+        stored: Variables = {}
+        tables: Variables = {}
+        for form, number in self.families.forms.items():
+            members = np.flatnonzero(form_of == number)
+            if not len(members):
+                continue
+            rows = self.rotation.probes[form].protocol
+            signals = self._signals(members + (entries.start or 0), rows, fractions, result)
+            powder, own_tables = self.rotation.read(form, signals.shares, signals.own)
+            for whole, part in ((stored, per_entry(signals, powder)), (tables, own_tables)):
+                for name, (dimensions, values) in part.items():
+                    if name not in whole:
+                        blank = np.empty((len(form_of), *values.shape[1:]), values.dtype)
+                        whole[name] = dimensions, blank
+                    whole[name][1][members] = values
+        return stored, tables
+
+    def _signals(
+        self,
+        entries: np.ndarray,
+        protocol: Protocol,
+        fractions: np.ndarray,
+        result: Callable[[int], np.ndarray],
     ) -> Signals:
-        """These entries under the extended protocol. `result(i)` is the i-th task's."""
         tasks, rows = self._task[entries], self._row[entries]
-        parts = np.zeros(tasks.shape, result_type(len(self.extended)))
+        parts = np.zeros(tasks.shape, result_type(len(protocol)))
         parts["signal"] = np.nan
         for task in np.unique(tasks[tasks >= 0]).tolist():
             where = np.nonzero(tasks == task)
-            found = result(task)[rows[where]]
-            for name in ("signal", "error"):
-                parts[name][where[0], where[1], : found[name].shape[1]] = found[name]
-            for name in ("walkers", "paths", "time_steps", "lost"):
-                parts[name][where] = found[name]
-        return combine(self.substrates[entries], fractions[entries], parts, self.extended)
+            parts[where] = result(task)[rows[where]]
+        substrates = [self.families.substrates[entry] for entry in entries]
+        return combine(substrates, fractions[entries], parts, protocol)

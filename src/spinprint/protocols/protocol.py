@@ -1,6 +1,6 @@
 """One type for every sequence: a few time profiles, and the wave vectors that weight them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
@@ -58,8 +58,8 @@ class Protocol:
         q_i(t) = Σ_k q_rad_um[i, k] · profiles[profile[i, k]].q(t).
 
     A measurement with fewer terms than the others repeats its first profile with a zero vector.
-    Time starts with the gradient. The last four arrays only describe, and are NaN where they do
-    not apply.
+    Time starts with the gradient. `direction` and the three arrays after it only describe, and are
+    NaN where they do not apply.
     """
 
     profiles: tuple[Profile, ...]
@@ -71,6 +71,8 @@ class Protocol:
     gradient_t_m: Floats
     small_delta_ms: Floats
     big_delta_ms: Floats
+    # Rows of one term whose signal is to be averaged over all orientations of the tissue.
+    powder: NDArray[np.bool_] | None = None
 
     def __len__(self) -> int:
         return len(self.profile)
@@ -106,7 +108,11 @@ class Protocol:
 
     def rows(self) -> dict[str, np.ndarray]:
         """Every array that has one row a measurement."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "profiles"}
+        arrays = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "profiles"}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, **{name: array[rows] for name, array in self.rows().items()})
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return self.rows() | {

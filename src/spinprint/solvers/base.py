@@ -51,7 +51,6 @@ class Task(ABC):
 
     compartments: list[Compartment]  # of one family, each another member
     protocol: Protocol
-    measured: int  # the protocol's own rows; any further ones are for the rotation tables
     settings: Simulation
     seed: int
 

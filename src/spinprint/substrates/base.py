@@ -27,8 +27,12 @@ class Substrate(Strict):
     """The parameters of one dictionary entry."""
 
     kind: ClassVar[str]
-    # "axial" about z, "isotropic" or "none": what lets a fit turn the entry onto a fascicle.
+    # "axial" about z, "isotropic" or "none": what lets a fit rotate the entry onto a fascicle.
     symmetry: ClassVar[str] = "none"
+    # Both spare an axial kind most of its rotation tables' measurements. A prism's motion along z
+    # is independent of that across it. A radially even signal changes little with the azimuth.
+    prism: ClassVar[bool] = False
+    radially_even: ClassVar[bool] = False
     # Parameters whose one value is a list of three.
     triples: ClassVar[tuple[str, ...]] = ()
     # The parameters that fix the geometry up to its scale. Entries alike in them share walks.

@@ -42,6 +42,7 @@ class EqualCylinders(Substrate):
 class Square(EqualCylinders):
     kind = "square"
     symmetry = "axial"
+    prism = radially_even = True
     takes_sheath = True
     neighbours: ClassVar[int] = 4
 

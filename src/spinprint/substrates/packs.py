@@ -14,6 +14,7 @@ from spinprint.substrates.regions import Packed, Pores, Region
 
 class Packing(Substrate):
     symmetry = "axial"
+    prism = True
     takes_sheath = True
     dimensions: ClassVar[int] = 2
 
@@ -52,6 +53,7 @@ class Packing(Substrate):
 
 class Gamma(Packing):
     kind = "gamma"
+    radially_even = True
     geometry_keys = source_keys = ("shape", "scale_um", "fraction", "count", "repeat")
     jammed: ClassVar[float] = 0.86  # no random pack is denser
 

@@ -19,6 +19,7 @@ class Pore(Substrate):
 class Cylinder(Pore):
     kind = "cylinder"
     symmetry = "axial"
+    prism = radially_even = True
     takes_sheath = True
 
     radius_um: Length

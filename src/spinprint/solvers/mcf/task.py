@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from math import cos, frexp, radians, sin
+from math import cos, frexp, hypot, radians, sin
 from typing import Any
 
 import numpy as np
 
 from spinprint.protocols import Protocol
+from spinprint.protocols.orientations import spread_powder
 from spinprint.solvers import mcf
 from spinprint.solvers.base import BASE_MB, START_S, Compartment, Cost, Task, frozen, result_type
 from spinprint.substrates.base import Morphometry, Parameters, Substrate
@@ -16,6 +17,16 @@ from spinprint.substrates.base import Morphometry, Parameters, Substrate
 def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
     """Of what `Substrate.pore` describes. `built` is its stored geometry, if it has one."""
     diffusivity = pore["diffusivity_um2_ms"]
+    if protocol.powder is not None:
+        diameter_um = hypot(*pore["size_um"]) if pore["kind"] == "box" else None
+        spread, source, weight = spread_powder(protocol, diffusivity, diameter_um)
+        if pore["kind"] != "crossing":
+            return np.bincount(source, weight * pore_signal(pore, built, spread))
+        # Either bundle has the same average, and the first is round about z.
+        signal = pore_signal(pore | {"kind": "cylinder"}, built, spread)
+        plain = ~protocol.powder[source]
+        signal[plain] = pore_signal(pore, built, spread.take(plain))
+        return np.bincount(source, weight * signal)
     water = (diffusivity, pore.get("relaxivity_um_ms", 0.0))
     match pore["kind"]:
         case "free":

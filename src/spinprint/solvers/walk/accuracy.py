@@ -67,14 +67,12 @@ class Walk:
     def __init__(
         self,
         readout: Readout,
-        measured: int,
         target: Target,
         seed: tuple[int, int],
         device: Device,
         progress: Progress,
     ) -> None:
-        """The target holds for the first `measured` rows of the readout's protocol."""
-        self.readout, self.measured, self.target = readout, measured, target
+        self.readout, self.target = readout, target
         self.seed, self.device, self.progress = seed, device, progress
         self._launched: tuple[float, Clock, Launcher] | None = None
 
@@ -120,8 +118,7 @@ class Walk:
             )
 
     def _statistics(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-        signal, spread = self.readout.statistics(tally.sums, tally.walkers)
-        return signal[:, : self.measured], spread[:, : self.measured]
+        return self.readout.statistics(tally.sums, tally.walkers)
 
     def _needed(self, tally: Tally) -> int:
         # The margin covers rounding the stored error to float32.

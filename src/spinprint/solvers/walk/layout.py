@@ -33,7 +33,7 @@ JOB = np.dtype(
 )
 MEASUREMENT = np.dtype(
     [
-        *_fields("u8", "rows channel loss_row turns sums"),
+        *_fields("u8", "rows channel loss_row powder turns sums"),
         *_fields("i4", "probes terms images blocks stride windows window_rows unused"),
     ],
     align=True,

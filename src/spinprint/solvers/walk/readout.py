@@ -162,7 +162,10 @@ class Readout:
         scale = np.array([r.scale_um for r in self.scalings], np.float32)
         turns = turned.astype(np.float32)[row] * scale[scaling, None, None, None]
         terms = axes * self.protocol.profile.shape[1]
+        powder = self.protocol.powder
+        assert powder is None or axes == 3
         arrays = {
+            "powder": (np.zeros_like(row) if powder is None else powder[row]).astype(np.int32),
             "channel": (channel[..., None] + np.arange(axes)).astype(np.int32).reshape(-1, terms),
             "loss_row": self._loss_row[scaling, row].astype(np.int32),
             "turns": turns.reshape(-1, len(images), terms),

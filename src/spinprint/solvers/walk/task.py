@@ -113,7 +113,6 @@ class MonteCarlo(Task):
             "geometry": self.substrate.unit_geometry(),
             "conditions": asdict(self.conditions),
             "scalings": [list(vars(scaling).values()) for scaling in self.scalings],
-            "measured": self.measured,
             "settings": self.settings.model_dump(exclude={"method"}),
             "seed": self.seed,
         }
@@ -137,7 +136,7 @@ class MonteCarlo(Task):
         target = self.target(morphometry)
         repeated = device.prefers_long_paths and target.repeats(len(domain.images))
         readouts = (Readout(domain, medium, g, self.protocol, repeated) for g in self.groups())
-        shared = (self.measured, target, stream, device, Progress(self.label))
+        shared = (target, stream, device, Progress(self.label))
         return [Walk(readout, *shared) for readout in readouts]
 
     def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:

@@ -55,6 +55,7 @@ struct Measurement {
     const float* rows;
     const int* channel;
     const int* loss_row;  // per probe, or -1
+    const int* powder;    // per probe: 1 to average over all directions of its first three terms
     const float* turns;
     unsigned long long* sums;  // probe × 2: Σ v and Σ v² of v = 1 − signal, in fixed point
     int probes, terms, images, blocks, stride;

@@ -1,0 +1,204 @@
+"""Measurements added to a protocol, from which an entry is known at every b and orientation.
+
+Under one time profile a compartment's signal is smooth in b and in the angle to its axis, so
+Chebyshev's nodes in b and Gauss's in the cosine hold it whole.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, log, sqrt
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from spinprint.dictionary.legendre import Integers, interpolation, projection
+from spinprint.protocols.orientations import gauss_cosines, on_cones, terms_needed
+from spinprint.protocols.protocol import Floats, Protocol
+from spinprint.substrates.base import BOTH, Substrate
+
+# Five azimuths cancel every harmonic below the 10th: the 20th of a square lattice, the 30th of a
+# hexagonal one.
+FEWEST_AZIMUTHS, MOST_AZIMUTHS = 5, 16
+MOST_ROWS = 2**18
+# Through an icosahedron's corners. Their mean cancels every harmonic below the 6th.
+SIX_AXES = np.vstack([on_cones(np.array([5**-0.5]), 5, 2 * np.pi), [0, 0, 1]])
+
+
+class Form(NamedTuple):
+    """What decides the measurements that an entry needs."""
+
+    # The substrate's, or "prism" if the signal is radial(b sin²θ)·axial(b cos²θ).
+    symmetry: str
+    radially_even: bool
+    by_echo: bool  # relaxation favours some paths, so the decay with b depends on the echo time
+    diffusivity_um2_ms: float  # about the largest
+
+    @classmethod
+    def of(cls, substrate: Substrate) -> Self:
+        diffusivities = {substrate.diffusivity(side) for side in substrate.compartments}
+        rates = {substrate.relaxation_rate(side) for side in BOTH}
+        # Exchange between two diffusivities ties motion along the axis to motion across it.
+        tied = substrate.permeable and len(diffusivities) > 1
+        axial = substrate.symmetry == "axial"
+        return cls(
+            "prism" if axial and substrate.prism and not tied else substrate.symmetry,
+            axial and substrate.radially_even,
+            bool(substrate.relaxivity_um_ms) or (substrate.permeable and len(rates) > 1),
+            # In wide classes, so that all water shares its walks.
+            3.0 * 4 ** max(0, ceil(log(max(diffusivities) / 4, 4))),
+        )
+
+    def directions(self, decay: float, whole: bool) -> Floats:
+        """cosine × azimuth × 3, up to this b·D. Unless `whole`, enough for the powder average."""
+        if self.symmetry == "none":
+            return np.array([[[0.0, 0.0, 1.0]]])  # the solver averages: see Protocol.powder
+        if self.symmetry == "isotropic":
+            return SIX_AXES[None]
+        azimuths = FEWEST_AZIMUTHS
+        if not self.radially_even:
+            azimuths = int(np.clip(terms_needed(decay, 1e-3), FEWEST_AZIMUTHS, MOST_AZIMUTHS))
+        if self.symmetry == "prism" and whole:
+            return np.vstack([on_cones(np.zeros(1), azimuths), [0, 0, 1]])[None]
+        orders = terms_needed(decay, 1e-5)
+        cosine = gauss_cosines(orders if whole else ceil(orders / 2))[0]
+        # A prism is its own mirror image in z, so half a turn holds every azimuth.
+        turn = np.pi if self.symmetry == "prism" or self.radially_even else 2 * np.pi
+        count = azimuths if turn == np.pi else 2 * azimuths - 1
+        return on_cones(cosine, count, turn).reshape(len(cosine), count, 3)
+
+
+def chebyshev_nodes(top: float, count: int) -> Floats:
+    return top * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+
+
+def node_count(decay: float) -> int:
+    """The n-th Chebyshev coefficient of exp(−bD) is about exp(−n²/bD)."""
+    return int(sqrt(decay * log(1e5))) + 6
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The probes of some measurements that share a timing: b × cosine × azimuth."""
+
+    rows: Integers  # those measurements, the earliest echo first
+    b_ms_um2: Floats  # rising from 0: Chebyshev nodes, or else all the measurements' own
+    directions: Floats
+    at_nodes: bool
+    factored: bool  # the directions are a prism's: radial ones, then the axis
+
+    def __len__(self) -> int:
+        return len(self.b_ms_um2) * self.directions[..., 0].size
+
+    def decays(self, own: Floats) -> Floats:
+        """From the signals of its probes (… × probe), each over that without gradient."""
+        values = own.reshape(*own.shape[:-1], len(self.b_ms_um2), *self.directions.shape[:2])
+        first = values[..., :1, :1, :1]
+        return np.divide(values, first, out=np.ones_like(values), where=first != 0)
+
+    def profiles(self, decays: Floats) -> tuple[Floats, Floats]:
+        """A prism's radial and axial decay: … × b."""
+        return decays[..., 0, :-1].mean(axis=-1), decays[..., 0, -1]
+
+    def series(self, decays: Floats) -> Floats:
+        """Even Legendre coefficients: … × b × order."""
+        return decays.mean(axis=-1) @ projection(len(self.directions))[1]
+
+    def powder(self, decays: Floats, b_ms_um2: Floats) -> Floats:
+        """The mean over all orientations: … × `b_ms_um2`."""
+        own = self.b_ms_um2
+        if self.factored:
+            radial, axial = self.profiles(decays)
+            mean = np.zeros_like(radial)
+            for cosine, weight in zip(*gauss_cosines(len(own) // 2 + 1), strict=True):
+                across, along = (interpolation(own, own * c) for c in (1 - cosine**2, cosine**2))
+                mean += weight * (radial @ across) * (axial @ along)
+        else:
+            mean = decays.mean(axis=-1) @ gauss_cosines(len(self.directions))[1]
+        if self.at_nodes:
+            return mean @ interpolation(own, b_ms_um2)
+        return mean[..., np.searchsorted(own, _rounded(b_ms_um2))]
+
+
+def _rounded(b_ms_um2: Floats) -> Floats:
+    """Rounding errors should not split a shell."""
+    return b_ms_um2.astype(np.float32).astype(float)
+
+
+class Timings:
+    """A protocol's measurements by time profile and by echo."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        self.protocol = protocol
+        terms = np.asarray(protocol.q_rad_um.any(axis=2))
+        self.axes = terms.sum(axis=1)  # 0 without gradient
+        self.profile = protocol.profile[np.arange(len(protocol)), terms.argmax(axis=1)]
+        times = np.column_stack([protocol.end_ms, protocol.storage_ms])
+        _, self.echo_rows, echo = np.unique(times, axis=0, return_index=True, return_inverse=True)
+        self.echo = echo.ravel()
+
+    def groups(self, by_echo: bool) -> list[Integers]:
+        """The single-axis measurements of each profile, or of each profile and echo."""
+        rows = np.flatnonzero(self.axes == 1)
+        rows = rows[np.lexsort((self.echo[rows], self.profile[rows]))]
+        changes = (np.diff(self.profile[rows]) != 0) | (by_echo & (np.diff(self.echo[rows]) != 0))
+        return np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []
+
+
+class Probes:
+    """For entries of one form: the protocol, a row without gradient an echo, then the sweeps."""
+
+    def __init__(self, timings: Timings, form: Form, reach_ms_um2: Floats | None) -> None:
+        """`reach_ms_um2` is the largest b of each profile's rotation tables, if there are any."""
+        self.timings, self.form = timings, form
+        self.sweeps = [] if reach_ms_um2 is None else self._sweeps(reach_ms_um2)
+        self.tabled = bool(self.sweeps)
+        self.sweeps = self.sweeps or self._sweeps(None)
+
+    def _sweeps(self, reach: Floats | None) -> list[Sweep]:
+        """None at all, if they would be too many."""
+        sweeps, rows = [], 0
+        for group in self.timings.groups(self.form.by_echo):
+            sweeps.append(self._sweep(group, reach))
+            if (rows := rows + len(sweeps[-1])) > MOST_ROWS:
+                return []
+        return sweeps
+
+    def _sweep(self, rows: Integers, reach: Floats | None) -> Sweep:
+        form, tabled = self.form, reach is not None
+        own = np.union1d(0, _rounded(self.timings.protocol.b_ms_um2[rows]))
+        top = own[-1] if reach is None else reach[self.timings.profile[rows[0]]]
+        decay = top * form.diffusivity_um2_ms
+        at_nodes = tabled or node_count(decay) < len(own)
+        whole = tabled or (at_nodes and form.symmetry == "prism")
+        b = chebyshev_nodes(top, node_count(decay)) if at_nodes else own
+        directions = form.directions(decay, whole)
+        return Sweep(rows, b, directions, at_nodes, whole and form.symmetry == "prism")
+
+    @cached_property
+    def protocol(self) -> Protocol:
+        timings, given = self.timings, self.timings.protocol
+        if not self.sweeps:
+            return given
+        sources = [np.full(len(sweep), sweep.rows[0]) for sweep in self.sweeps]
+        source = np.concatenate([np.arange(len(given)), timings.echo_rows, *sources])
+        rows = {name: array[source] for name, array in given.rows().items()}
+        rows["q_rad_um"][len(given) :] = 0
+        for sweep, place in zip(self.sweeps, self._places, strict=True):
+            index = timings.profile[sweep.rows[0]]
+            q = np.sqrt(sweep.b_ms_um2 / given.profiles[index].overlap_ms(given.profiles[index]))
+            rows["q_rad_um"][place, 0] = np.multiply.outer(q, sweep.directions).reshape(-1, 3)
+            rows["profile"][place] = index
+        if self.form.symmetry == "none":
+            rows["powder"] = np.arange(len(source)) >= self._places[0].start
+        return replace(given, **rows)
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        sizes = [len(self.timings.protocol) + len(self.timings.echo_rows), *map(len, self.sweeps)]
+        ends = np.cumsum(sizes).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def read(self, own: Floats) -> tuple[Floats, list[Floats]]:
+        """From signals under `protocol`: those without gradient by echo, and each sweep's decay."""
+        decays = [s.decays(own[..., at]) for s, at in zip(self.sweeps, self._places, strict=True)]
+        return own[..., len(self.timings.protocol) : self._places[0].start], decays

@@ -1,0 +1,60 @@
+"""Quadrature over the orientations of a gradient."""
+
+from dataclasses import replace
+from functools import cache
+from math import ceil, log, sqrt
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from numpy.typing import NDArray
+
+from spinprint.protocols.protocol import Floats, Protocol
+
+
+def terms_needed(decay: float, tolerance: float) -> int:
+    """Even harmonics that hold exp(−bD cos²θ), the sharpest signal of water, given b·D."""
+    return ceil(sqrt(decay * -log(tolerance))) + 1
+
+
+@cache
+def gauss_cosines(count: int) -> tuple[Floats, Floats]:
+    """Gauss's positive cosines, and weights that add up to 1."""
+    cosine, weight = leggauss(2 * count)
+    return cosine[count:], weight[count:]
+
+
+def on_cones(cosine: Floats, azimuths: int, turn: float = np.pi) -> Floats:
+    """Unit vectors at each cosine with z, and at even azimuths over `turn`."""
+    angle, sine = turn * np.arange(azimuths) / azimuths, np.sqrt(1 - cosine**2)[:, None]
+    parts = sine * np.cos(angle), sine * np.sin(angle), cosine[:, None]
+    return np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(-1, 3)
+
+
+def spread_powder(
+    protocol: Protocol, diffusivity_um2_ms: float, diameter_um: float | None
+) -> tuple[Protocol, NDArray[np.int64], Floats]:
+    """A protocol with directions in place of each powder row; each row's source and its weight.
+
+    For a pore of this diameter with three planes of symmetry, or else for one that is round
+    about z.
+    """
+    assert protocol.powder is not None
+    sources, weights, vectors = [np.flatnonzero(~protocol.powder)], [], []
+    swings = [np.abs(np.diff(profile.q)).sum() / 2 for profile in protocol.profiles]
+    for row in np.flatnonzero(protocol.powder):
+        q = float(np.linalg.norm(protocol.q_rad_um[row, 0]))
+        terms = terms_needed(protocol.b_ms_um2[row] * diffusivity_um2_ms, 1e-7)
+        if diameter_um:
+            # A phase φ holds no harmonic much past the φ-th.
+            terms = min(terms, ceil(q * swings[protocol.profile[row, 0]] * diameter_um / 2) + 8)
+        cosine, weight = gauss_cosines(ceil(terms / 2))
+        azimuths = len(cosine) if diameter_um else 1
+        # Midpoints of the quarter turn, which its mirror images make an even set.
+        directions = on_cones(cosine, 2 * azimuths, np.pi / 2)[1::2]
+        sources.append(np.full(len(directions), row))
+        weights.append(np.repeat(weight / azimuths, azimuths))
+        vectors.append(q * directions)
+    source, plain = np.concatenate(sources), len(sources[0])
+    spread = replace(protocol, powder=None).take(source)
+    spread.q_rad_um[plain:, 0] = np.concatenate(vectors)
+    return spread, source, np.concatenate([np.ones(plain), *weights])
