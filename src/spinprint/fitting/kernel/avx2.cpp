@@ -1,5 +1,5 @@
-// The search for processors with AVX2 and FMA.
-#include "problem.hpp"
+// Both fits, for processors with AVX2 and FMA.
+#include "mixture_problem.hpp"
 
 #if defined(__x86_64__)
 
@@ -11,6 +11,7 @@
 #endif
 
 #define SEARCH_BYTES 32
+#include "mixture.hpp"
 #include "search.hpp"
 
 #if defined(__clang__)
@@ -20,5 +21,9 @@
 #endif
 
 void spinprint::search_avx2(const Model& model, const Voxels& voxels) { search(model, voxels); }
+
+void spinprint::fit_avx2(const MixtureModel& model, const MixtureVoxels& voxels) {
+  fit_mixtures(model, voxels);
+}
 
 #endif

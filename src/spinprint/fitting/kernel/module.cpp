@@ -1,21 +1,11 @@
 // The Python binding: checks shapes, picks the instruction set and releases the GIL.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-
+#include "binding.hpp"
 #include "problem.hpp"
 
-namespace nb = nanobind;
 using namespace nb::literals;
 using namespace spinprint;
 
 namespace {
-
-template <class T, nb::ssize_t... SHAPE>
-using Array = nb::ndarray<T, nb::shape<SHAPE...>, nb::c_contig, nb::device::cpu>;
-
-void require(bool condition, const char* message) {
-  if (!condition) throw nb::value_error(message);
-}
 
 void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> terms,
             Array<const int64_t, -1> shell, Array<const double, -1, 3> gradient,
@@ -58,8 +48,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
                       entry.data(), weight.data(), residual.data(),  moments.data()};
   nb::gil_scoped_release released;
 #if defined(__x86_64__)
-  if (!baseline && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    return search_avx2(model, voxels);
+  if (!baseline && has_avx2()) return search_avx2(model, voxels);
 #endif
   search_baseline(model, voxels);
 }
@@ -73,4 +62,5 @@ NB_MODULE(_search, module) {
              "water"_a, "values"_a, "signal"_a, "direction"_a, "sigma"_a, "entry"_a.noconvert(),
              "weight"_a.noconvert(), "residual"_a.noconvert(), "moments"_a.noconvert(),
              "baseline"_a);
+  bind_mixtures(module);
 }

@@ -1,0 +1,262 @@
+// One voxel after another: find the fascicles, then the posterior of every component.
+#pragma once
+
+#include "seeds.hpp"
+#include "step.hpp"
+
+namespace spinprint {
+namespace {
+
+class Mixer {
+ public:
+  Mixer(const MixtureModel& m, const MixtureVoxels& v)
+      : model(m),
+        voxels(v),
+        n(m.measurements),
+        repeats(std::accumulate(m.repeats.begin(), m.repeats.end(), 0.0)),
+        design(m),
+        step(design),
+        seeds(m) {}
+
+  void fit(Index v) {
+    design.signal = voxels.signal + v * n;
+    given_sigma = voxels.sigma[v], sigma_freedom = voxels.sigma_freedom[v];
+    design.rotate = voxels.estimate_directions, design.most_rank = RELAXED_RANK;
+    Components components = find_fascicles(v);
+    design.most_rank = std::numeric_limits<Index>::max();
+    design.evaluate(components);
+    if (!components.empty()) settle(components);
+    if (model.tissue == Tissue::ODF) constrain_odf(components);
+    write(v, components);
+  }
+
+ private:
+  static constexpr Index RELAXED_RANK = 8;
+  static constexpr int MOST_STEPS = 12;
+  // An error of the model is not independent from one measurement to the next. It counts as noise
+  // in this many dimensions, about as many as a protocol resolves of one fascicle.
+  static constexpr double SYSTEMATIC_DIMENSIONS = 10;
+  // A fascicle is two angles, a weight, an ODI, and about one parameter that a signal can tell.
+  static constexpr double FASCICLE_FREEDOM = 5;
+  static constexpr double NEAREST_COSINE = 0.9063;  // 25°
+  static constexpr double LIGHTEST = 0.05;          // of the fascicles' weight
+
+  const MixtureModel& model;
+  const MixtureVoxels& voxels;
+  Index n;
+  double repeats, given_sigma = 0, sigma_freedom = 0, freedom = 0;
+  Design design;
+  Step step;
+  Seeds seeds;
+  NonNegative odf;
+  Matrix atoms;
+
+  double noise() const {
+    return std::isnan(given_sigma) ? design.rss / freedom : square(given_sigma);
+  }
+  // The residual that noise cannot explain, at two sd.
+  double excess(double rss) const {
+    if (std::isnan(given_sigma)) return 0;
+    const double slack = 2 * std::sqrt(2 / lesser(freedom, sigma_freedom));
+    return greater(0.0, rss - square(given_sigma) * freedom * (1 + slack));
+  }
+  double dictionary_squares() const { return repeats * square(model.dictionary_error); }
+  double variance() const {
+    return noise() +
+           (excess(design.rss) + dictionary_squares()) / lesser(SYSTEMATIC_DIMENSIONS, double(n));
+  }
+
+  void count_freedom(const Components& components) {
+    freedom = n;
+    for (const Component& c : components) {
+      freedom -= 1 + 0.5 * c.family->coordinates.axes;
+      if (c.kind == Kind::WATSON) freedom -= design.rotate ? 3 : 1;
+      // Non-negative weights on about this many directions.
+      if (c.kind == Kind::ODF) freedom -= lesser<Index>(Design::harmonics(design.odf_orders), n) / 3;
+    }
+    freedom = greater(freedom, 1.0);
+  }
+
+  void evaluate(Components& components) {
+    design.evaluate(components);
+    if (!model.rician.values.empty()) design.sigma = std::sqrt(noise());
+  }
+
+  Components with_pools(Components components) const {
+    const Index pools = Index(model.families.size()) - 1, first = voxels.components - pools;
+    for (Index k = 0; k < pools; ++k)
+      components.emplace_back(model.families[1 + k], Kind::ISOTROPIC, first + k, 0.1);
+    return components;
+  }
+
+  Components bundles(const std::vector<Seed>& starts) const {
+    Components components;
+    for (const Seed& seed : starts) {
+      components.emplace_back(model.families[0], Kind::WATSON, Index(components.size()), seed.share);
+      components.back().direction = seed.direction;
+    }
+    return components;
+  }
+
+  // Fits weights and orientations while shapes are free of the grid. Returns the residual.
+  double relax(Components& components) {
+    count_freedom(components);
+    design.sigma = model.rician.values.empty() || std::isnan(given_sigma) ? 0 : given_sigma;
+    double before = INFINITE;
+    for (int k = 0;; ++k) {
+      design.evaluate(components);
+      if (k && !model.rician.values.empty()) design.sigma = std::sqrt(noise());
+      const double enough = noise() + 0.03 * (excess(design.rss) + dictionary_squares());
+      if (k == MOST_STEPS || components.empty() || (k > 1 && std::abs(before - design.rss) < enough))
+        return design.rss;
+      before = design.rss;
+      step.begin(components, greater(noise(), (design.rss + dictionary_squares()) / repeats));
+      step.solve(components, Shape::RELAXED);
+      step.apply(components);
+    }
+  }
+
+  Components find_fascicles(Index v) {
+    Components components;
+    if (model.tissue == Tissue::DISPERSED && voxels.estimate_directions) return choose_count();
+    if (model.tissue == Tissue::DISPERSED) {
+      for (Index k = 0; k < MAX_FASCICLES; ++k) {
+        const double* d = voxels.direction + (v * MAX_FASCICLES + k) * 3;
+        if (dot(d, d, 3) == 0) continue;
+        components.emplace_back(model.families[0], Kind::WATSON, k, 0.5);
+        components.back().direction = {d[0], d[1], d[2]};
+      }
+    } else if (model.tissue == Tissue::ODF) {
+      components.emplace_back(model.families[0], Kind::ODF, 0, 1);
+      components[0].odf.resize(model.harmonics);
+      // Orders that are lost in the noise are left out.
+      const double least = std::isnan(given_sigma) ? 0 : 0.05 * given_sigma;
+      for (Index& l = design.odf_orders = 1; l < model.families[0].orders; ++l)
+        if (l > 1 && model.remainder[l] < least) break;
+    } else {
+      components.emplace_back(model.families[0], Kind::ISOTROPIC, 0, 1);
+    }
+    components = with_pools(components);
+    relax(components);
+    return components;
+  }
+
+  static bool distinct(const Components& components, Index count) {
+    double total = 0;
+    for (Index a = 0; a < count; ++a) total += components[a].weight;
+    for (Index a = 0; a < count; ++a) {
+      if (components[a].weight < LIGHTEST * total) return false;
+      for (Index b = 0; b < a; ++b)
+        if (std::abs(cosine(components[a].direction, components[b].direction.data())) > NEAREST_COSINE)
+          return false;
+    }
+    return true;
+  }
+
+  // By the Bayesian information criterion. Under misfit, a fascicle must also explain half as much
+  // as is then left unexplained.
+  Components choose_count() {
+    seeds.deconvolve(design.signal);
+    Components best;
+    double least = INFINITE;
+    for (Index count = model.families.size() > 1 ? 0 : 1, kept = count; count <= MAX_FASCICLES; ++count) {
+      Components trial = with_pools(bundles(seeds.clusters(count)));
+      const double rss = relax(trial);
+      const double price = FASCICLE_FREEDOM * std::log(double(n)) * noise() +
+                           (excess(rss) + dictionary_squares()) / 2;
+      if (least - rss > (count - kept) * price && distinct(trial, count))
+        best = trial, least = rss, kept = count;
+      else if (count == 2 && least - rss < price && excess(rss) == 0)
+        break;
+    }
+    count_freedom(best);
+    return best;
+  }
+
+  // Steps until the parameters rest.
+  void settle(Components& components) {
+    for (int k = 0, moved = 1; k < MOST_STEPS && std::exchange(moved, 0); ++k) {
+      const double used = variance();
+      step.begin(components, used);
+      step.solve(components, k ? Shape::TANGENT : Shape::RELAXED);
+      step.note_odi_variances(components);
+      for (size_t j = 0; j < components.size(); ++j) {
+        Component& c = components[j];
+        const Marginal before = c.marginal;
+        step.marginalise(c, step.unknowns_of(components, j));
+        moved |= !k || before.grid != c.marginal.grid;
+        for (Index p = 0; p < c.family->coordinates.axes && !moved; ++p)
+          moved = std::abs(before.mean[p] - c.marginal.mean[p]) > 0.2 * c.marginal.spread[p];
+      }
+      step.solve(components, Shape::FIXED);
+      step.apply(components);
+      evaluate(components);
+      moved |= std::abs(variance() / used - 1) > 0.2;
+    }
+  }
+
+  // Replaces the harmonics, which were free, by non-negative weights on the sphere's vertices.
+  void constrain_odf(Components& components) {
+    Component& tissue = components[0];
+    const Index vertices = Index(model.sphere.size()) / 3, used = Design::harmonics(design.odf_orders);
+    design.multiply();
+    design.normal.mirror(0);
+    atoms.zeros(design.target, vertices + Index(components.size()) - 1);
+    for (Index j = 0; j < used; ++j)
+      for (Index v = 0; v < vertices; ++v)
+        atoms[j][v] = model.at_vertices[v * model.harmonics + j] - tissue.odf[j];
+    for (Index r = 0; r < design.rank(tissue); ++r)
+      std::fill_n(atoms[tissue.column + r], vertices, tissue.x[r]);
+    for (size_t k = 1; k < components.size(); ++k)
+      for (Index r = 0; r < design.rank(components[k]); ++r)
+        atoms[components[k].column + r][vertices + k - 1] = components[k].shape[r];
+    odf.solve(design.normal, design.normal[design.target], atoms);
+
+    double total = 0;
+    std::fill(tissue.odf.begin(), tissue.odf.end(), 0.0);
+    for (size_t k = 1; k < components.size(); ++k) components[k].weight = 0;
+    for (size_t a = 0; a < odf.active.size(); ++a) {
+      const Index v = odf.active[a];
+      if (v >= vertices) components[1 + v - vertices].weight = odf.weight[a];
+      if (v >= vertices) continue;
+      total += odf.weight[a];
+      for (Index j = 0; j < model.harmonics; ++j)
+        tissue.odf[j] += odf.weight[a] * model.at_vertices[v * model.harmonics + j];
+    }
+    for (double& each : tissue.odf) each /= total > 0 ? total : 1;
+    tissue.weight *= total;
+    for (Component& c : components)
+      for (size_t r = 0; r < c.x.size(); ++r) c.x[r] = c.weight * c.shape[r];
+    design.odf_orders = model.families[0].orders;
+    design.evaluate(components);
+  }
+
+  void write(Index v, const Components& components) const {
+    std::copy(design.fitted.begin(), design.fitted.end(), voxels.fitted + v * n);
+    double* residual = voxels.residual + 3 * v;
+    residual[0] = design.rss, residual[1] = freedom;
+    residual[2] = design.sigma > 0 ? design.sigma : std::sqrt(noise());
+    for (const Component& c : components) {
+      if (!(c.weight > 0)) continue;
+      const Index place = v * voxels.components + c.slot;
+      voxels.grid[place] = c.marginal.grid, voxels.weight[place] = c.weight;
+      for (Index p = 0; p < c.family->parameters; ++p) {
+        double* out = voxels.moments + (place * voxels.parameters + p) * 3;
+        out[0] = c.marginal.value[p], out[1] = c.marginal.mean[p], out[2] = c.marginal.spread[p];
+      }
+      std::copy(c.odf.begin(), c.odf.end(), voxels.odf + v * model.harmonics);
+      if (c.kind != Kind::WATSON) continue;
+      const Index fascicle = v * MAX_FASCICLES + c.slot;
+      std::copy(c.direction.begin(), c.direction.end(), voxels.direction + 3 * fascicle);
+      voxels.odi[2 * fascicle] = c.odi.mean, voxels.odi[2 * fascicle + 1] = std::sqrt(c.odi.variance);
+    }
+  }
+};
+
+void fit_mixtures(const MixtureModel& model, const MixtureVoxels& voxels) {
+  Mixer mixer(model, voxels);
+  for (Index v = 0; v < voxels.count; ++v) mixer.fit(v);
+}
+
+}  // namespace
+}  // namespace spinprint

@@ -1,0 +1,177 @@
+// One Gauss–Newton step of a mixture, as the posterior of its linear model.
+#pragma once
+
+#include "design.hpp"
+
+namespace spinprint {
+namespace {
+
+// What stands for a component's shape.
+enum class Shape {
+  RELAXED,  // any coordinates near the family's mean
+  TANGENT,  // its parameters, to first order
+  FIXED,
+};
+
+class Step {
+ public:
+  Step(Design& d) : design(d) {}
+
+  // Takes the design's normal equations, for noise of this variance.
+  void begin(const Components& components, double variance) {
+    design.multiply();
+    Matrix& m = design.normal;
+    for (double& each : m.data) each *= 1 / variance;
+    for (const Component& c : components) {
+      const Index first = c.orientation_column;
+      for (Index k = 0; k < 2 && c.kind == Kind::WATSON && design.rotate; ++k)
+        m[first + k][first + k] += 1 / square(TURN_SD);
+      for (Index l = 1; c.kind == Kind::ODF && l < design.odf_orders; ++l)
+        for (Index j = Design::harmonics(l); j < Design::harmonics(l + 1); ++j) {
+          const double precision = (4 * l + 1) / square(ODF_SD);
+          m[first + j][first + j] += precision;
+          m[first + j][design.target] -= precision * c.odf[j];
+        }
+    }
+    eliminate(m, design.orientations);
+    m.mirror(design.orientations);
+  }
+
+  void solve(Components& components, Shape shape) {
+    list_unknowns(components, shape);
+    const Index count = Index(unknowns.size());
+    const Matrix& m = design.normal;
+    images.resize(count, m.stride), reduced.resize(count, count + 1);
+    for (Index i = 0; i < count; ++i) {
+      const Span& s = spans[i];
+      combine(images[i], m.stride, &entries[s.first], 1, Rows<double>{m[s.column], s.size, m.stride});
+      for (Index j = 0; j <= i; ++j)
+        reduced[i][j] = reduced[j][i] =
+            dot(images[i] + spans[j].column, &entries[spans[j].first], spans[j].size);
+      reduced[i][count] = images[i][design.target];
+    }
+    solve_bounded(unknowns, reduced, covariance);
+  }
+
+  // The posterior of a component's parameters, with all other unknowns integrated out.
+  void marginalise(Component& c, Index own_unknowns) {
+    others.clear();
+    for (Index i = 0; i < Index(unknowns.size()); ++i)
+      if (i < c.unknown || i >= c.unknown + own_unknowns) others.push_back(i);
+    const Index count = Index(others.size()), rank = c.family->coordinates.rank, last = count + rank;
+    cavity.zeros(last, last + 1);
+    for (Index a = 0; a < count; ++a) {
+      const Index i = others[a];
+      for (Index b = a; b < count; ++b) cavity[a][b] = reduced[i][others[b]];
+      cavity[a][a] += unknowns[i].precision();
+      std::copy_n(images[i] + c.column, rank, cavity[a] + count);
+      cavity[a][last] = images[i][design.target] + unknowns[i].shift();
+    }
+    for (Index r = 0; r < rank; ++r) {
+      std::copy_n(design.normal[c.column + r] + c.column, rank, cavity[count + r] + count);
+      cavity[count + r][last] = design.normal[c.column + r][design.target];
+    }
+    eliminate(cavity, count);
+    precision.resize(rank, rank), solution.resize(rank);
+    for (Index r = 0; r < rank; ++r) {
+      std::copy_n(cavity[count + r] + count, rank, precision[r]);
+      solution[r] = cavity[count + r][last];
+    }
+    cells.weigh(c.marginal, *c.family, precision, solution.data());
+    c.shape.resize((1 + c.family->coordinates.axes) * rank);
+    c.family->coordinates.at(c.shape.data(), c.marginal.grid, c.marginal.value.data());
+  }
+
+  Index unknowns_of(const Components& components, size_t k) const {
+    return (k + 1 < components.size() ? components[k + 1].unknown : Index(unknowns.size())) -
+           components[k].unknown;
+  }
+
+  void note_odi_variances(Components& components) const {
+    Index i = 0;
+    for (Component& c : components)
+      if (c.kind == Kind::WATSON) c.odi.variance = unknowns[i++].posterior.variance;
+  }
+
+  // Moves everything but the parameters to its posterior mean.
+  void apply(Components& components) {
+    solution.assign(design.target + 1, 0.0);
+    solution[design.target] = -1;
+    for (size_t i = 0; i < unknowns.size(); ++i)
+      for (Index r = 0; r < spans[i].size; ++r)
+        solution[spans[i].column + r] += unknowns[i].posterior.mean * entries[spans[i].first + r];
+    substitute(design.normal, design.orientations, solution.data(), design.target + 1);
+    for (Component& c : components) {
+      c.weight = unknowns[c.unknown].posterior.mean;
+      std::fill(std::copy_n(&solution[c.column], design.rank(c), c.x.begin()), c.x.end(), 0.0);
+      const double* move = &solution[c.orientation_column];
+      for (Index j = 0; c.kind == Kind::ODF && j < Design::harmonics(design.odf_orders); ++j)
+        c.odf[j] += move[j];
+      if (c.kind != Kind::WATSON) continue;
+      c.odi.mean += std::clamp(solution[c.odi_column], -LONGEST_ODI_STEP, LONGEST_ODI_STEP);
+      c.odi.mean = std::clamp(c.odi.mean, 0.0, 1.0);
+      if (!design.rotate) continue;
+      const auto across = tangents(c.direction);
+      const double share = lesser(1.0, LONGEST_TURN / (std::hypot(move[0], move[1]) + 1e-30));
+      for (Index k = 0; k < 3; ++k)
+        c.direction[k] += share * (move[0] * across[0][k] + move[1] * across[1][k]);
+      c.direction = normalised(c.direction);
+    }
+  }
+
+ private:
+  static constexpr double TURN_SD = 0.5, LONGEST_TURN = 0.3;  // radians
+  static constexpr double LONGEST_ODI_STEP = 0.2;
+  static constexpr double ODF_SD = 0.7;  // of a harmonic, beside its size in one direction alone
+  // Priors that bounds make proper are wider than their range by this much, in precision.
+  static constexpr double WIDE = 0.25, WEIGHT_SD = 30;
+
+  // An unknown's combination of the design's columns.
+  struct Span {
+    Index column, size, first;
+  };
+
+  Design& design;
+  Cells cells;
+  std::vector<Unknown> unknowns;
+  std::vector<Span> spans;
+  std::vector<Index> others;
+  Doubles entries, solution;
+  Matrix images, reduced, covariance, cavity, precision;
+
+  void add(Unknown unknown, Index column, Index size, const double* vector, double scale) {
+    unknowns.push_back(unknown);
+    spans.push_back({column, size, Index(entries.size())});
+    for (Index r = 0; r < size; ++r) entries.push_back(scale * vector[r]);
+  }
+
+  static Unknown between(double low, double high) {
+    return {(low + high) / 2, WIDE / square(high - low), low, high};
+  }
+
+  void list_unknowns(Components& components, Shape shape) {
+    unknowns.clear(), spans.clear(), entries.clear();
+    const double one = 1;
+    for (const Component& c : components)
+      if (c.kind == Kind::WATSON) add(between(-c.odi.mean, 1 - c.odi.mean), c.odi_column, 1, &one, 1);
+    for (Component& c : components) {
+      const Family& f = *c.family;
+      const Index rank = design.rank(c);
+      c.unknown = Index(unknowns.size());
+      add({0, 1 / square(WEIGHT_SD), 0, INFINITE}, c.column, rank,
+          shape == Shape::RELAXED ? f.mean.data() : c.shape.data(), 1);
+      for (Index r = 1; shape == Shape::RELAXED && r < rank; ++r)
+        if (f.spread[r] > 0) add({0, 1}, c.column + r, 1, &f.spread[r], c.weight);
+      for (Index p = 0; shape == Shape::TANGENT && p < f.coordinates.axes; ++p) {
+        const Doubles& knots = f.coordinates.grids[c.marginal.grid].knots[p];
+        const double value = c.marginal.value[p];
+        if (knots.size() > 1)
+          add(between(knots.front() - value, knots.back() - value), c.column, rank,
+              &c.shape[(1 + p) * rank], c.weight);
+      }
+    }
+  }
+};
+
+}  // namespace
+}  // namespace spinprint
