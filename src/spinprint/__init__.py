@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spinprint.dictionary.reader import open_dictionary
-    from spinprint.fitting import fit
+    from spinprint.fitting import fit, predict
     from spinprint.inputs.errors import InputError
     from spinprint.simulation import simulate
 
-__all__ = ["InputError", "fit", "open_dictionary", "simulate"]
+__all__ = ["InputError", "fit", "open_dictionary", "predict", "simulate"]
 __version__ = "0.1.0"
 
 # Imported on first use: every job of a build starts by importing this package.
@@ -17,6 +17,7 @@ _HOMES = {
     "InputError": "inputs.errors",
     "fit": "fitting",
     "open_dictionary": "dictionary.reader",
+    "predict": "fitting",
     "simulate": "simulation",
 }
 

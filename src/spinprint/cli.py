@@ -106,6 +106,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--peaks-frame", choices=["auto", "fsl", "scanner", "voxel"], default="auto")
     fit.add_argument("--csf", action="store_true", help="add free water")
+    fit.add_argument("--csf-diffusivity-um2-ms", type=float, default=3.0, metavar="D")
+    fit.add_argument(
+        "--model",
+        choices=["parallel", "dispersed", "odf", "powder"],
+        default="parallel",
+        help="how entries are oriented in a voxel",
+    )
+    fit.add_argument("--noise", choices=["gaussian", "rician"], default="gaussian")
+    fit.add_argument(
+        "--pools",
+        nargs="+",
+        action="extend",
+        metavar="SUBSTRATE",
+        help="substrates that each add a compartment, averaged over orientations",
+    )
     fit.add_argument("--bval", type=Path, help="the scan's own b-values")
     fit.add_argument("--bvec", type=Path, help="the scan's own directions")
     fit.add_argument(

@@ -6,6 +6,7 @@ The true signal at any direction never passes through the stored profiles.
 from copy import copy
 from itertools import product
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,7 @@ class ClosedForm:
 
     path = Path("closed-form")
     protocols = ("scan",)
+    attrs = MappingProxyType({"build": "closed-form"})
     varied = ("radius_um", "fraction")
 
     def __init__(
@@ -126,6 +128,7 @@ class ClosedForm:
             {key: ("measurement", values) for key, values in rows.items()}
             | {"direction": (("measurement", "axis"), self.direction)}
             | {"signal": (("entry", "measurement"), self.turned(Z).astype("f4"))}
+            | {"standard_error": (("entry", "measurement"), 0 * self.turned(Z))}
         )
 
     def turning(self, name):

@@ -94,7 +94,8 @@ def test_noise_free_mixtures_are_recovered(isa, fascicles):
     np.testing.assert_allclose(found, weights, atol=1e-5)
     np.testing.assert_allclose(result.m0, 800, rtol=1e-6)
     assert result.rmse.max() < 800 * 2e-7
-    assert result.radius_um_sd.max() < 0.01
+    np.testing.assert_allclose(result.radius_um_sd, 0.5 / np.sqrt(12), rtol=0.01)
+    np.testing.assert_array_equal(result.radius_um_at_edge, result.radius_um.isin([0.5, 7]))
 
 
 @pytest.mark.parametrize("known", [False, True])
@@ -102,11 +103,13 @@ def test_noise_free_mixtures_are_recovered(isa, fascicles):
 def test_posterior_is_the_sum_over_all_pairs(isa, fascicles, snr, known):
     rng = np.random.default_rng(3)
     d = ClosedForm(fractions=(0.4, 0.45, 0.5))
-    peaks = crossing(rng, 3)[:, :fascicles]
+    peaks = crossing(rng, 4)[:, :fascicles]
     signals = draw(d, rng, peaks, snr)[2]
     result = fit(d, signals, peaks=peaks, csf=True, sigma=1 / snr if known else None)
     radius = d.index.radius_um.to_numpy()
-    for voxel, signal in enumerate(signals):
+    unwidened = np.flatnonzero(result.misfit < 1.15)
+    assert len(unwidened) >= 2
+    for voxel, signal in zip(unwidened, signals[unwidened], strict=True):
         rss = d.residuals(signal, peaks[voxel], True)
         if known:
             mass = np.exp(-(rss - rss.min()) * snr**2 / 2)
@@ -115,7 +118,8 @@ def test_posterior_is_the_sum_over_all_pairs(isa, fascicles, snr, known):
         for k in range(fascicles):
             marginal = np.moveaxis(mass, k, 0).reshape(len(radius), -1).sum(axis=1) / mass.sum()
             found = result.isel(voxel=voxel, fascicle=k)
-            sd = np.sqrt(marginal @ (radius - float(found.radius_um)) ** 2)
+            step = {0.5: 0.5, 1: 0.75}.get(float(found.radius_um), 1)
+            sd = np.sqrt(marginal @ (radius - float(found.radius_um)) ** 2 + step**2 / 12)
             assert float(found.radius_um_sd) == pytest.approx(sd, rel=0.02, abs=0.005)
             assert float(found.radius_um_mean) == pytest.approx(marginal @ radius, abs=0.02)
 

@@ -1,3 +1,5 @@
+from enum import Enum
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,7 @@ def search(
     signal: NDArray[np.float64],
     direction: NDArray[np.float64],
     sigma: NDArray[np.float64],
+    explained: NDArray[np.float64],
     entry: NDArray[np.int64],
     weight: NDArray[np.float64],
     residual: NDArray[np.float64],
@@ -22,3 +25,29 @@ def search(
     baseline: bool,
 ) -> None:
     """Fills entry, weight, residual and moments. kernel/problem.hpp describes every array."""
+
+# kernel/mixture_problem.hpp describes the rest.
+
+class Tissue(Enum):
+    parallel = 0
+    dispersed = 1
+    odf = 2
+    powder = 3
+
+class Interpolant:
+    def __init__(
+        self,
+        axes: int,
+        grids: list[tuple[list[list[float]], NDArray[np.int64]]],
+        values: np.ndarray,
+    ) -> None: ...
+    def __call__(self, grid: np.ndarray, points: np.ndarray, out: np.ndarray) -> None: ...
+
+class Family:
+    def __init__(self, coordinates: Interpolant, *arrays: np.ndarray) -> None: ...
+
+class Mixture:
+    def __init__(
+        self, tissue: Tissue, fascicles: int, families: list[Family], *rest: np.ndarray | float
+    ) -> None: ...
+    def fit(self, *arrays: np.ndarray | bool) -> None: ...

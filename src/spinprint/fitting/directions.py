@@ -13,6 +13,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebvander
 from numpy.polynomial.legendre import leggauss, legvander
 
+from spinprint.fitting import orientations
+from spinprint.fitting.gradients import Gradients
 from spinprint.fitting.model import Model
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.directions import B0_S_MM2
@@ -29,6 +31,19 @@ FUNCTIONS = 6
 STEPS = 4
 
 
+def _weighted(gradients: Gradients) -> np.ndarray:
+    return np.asarray(gradients.b_s_mm2 > min(B0_S_MM2, gradients.b_s_mm2.max() / 20))
+
+
+def check_axes(gradients: Gradients, advice: str) -> None:
+    axes = gradients.direction[_weighted(gradients)]
+    if len(axes) < 6 or np.linalg.matrix_rank(orientations.harmonics(axes, 2), tol=1e-3) < 6:
+        raise InputError(
+            f"{gradients.source}: directions cannot be estimated from gradients along "
+            f"fewer than six axes, or in one plane; {advice}"
+        )
+
+
 class Estimator:
     def __init__(self, model: Model) -> None:
         from dipy.core.sphere import HemiSphere
@@ -40,15 +55,9 @@ class Estimator:
         self._csdeconv, self._peak_directions = unwrap(csdeconv), peak_directions
         # Its many short calls need the GIL, and two threads in them only trade it back and forth.
         self._in_dipy = Lock()
-        basis, self._gradient = model.basis, model.gradients.direction
-        b = model.gradients.b_s_mm2
-        self._weighted = b > min(B0_S_MM2, b.max() / 20)
+        basis, self._gradient = model.tissue.basis, model.gradients.direction
+        self._weighted = _weighted(model.gradients)
         axes = self._gradient[self._weighted]
-        if len(axes) < 6 or np.linalg.matrix_rank(_harmonics(axes, 2)[0], tol=1e-3) < 6:
-            raise InputError(
-                f"{model.gradients.source}: directions cannot be estimated from gradients along "
-                "fewer than six axes, or in one plane; give peaks"
-            )
 
         order = 8 if len(axes) >= 30 else 6
         harmonics, degree = _harmonics(axes, order)
@@ -166,9 +175,4 @@ def _tangents(directions: Floats) -> Floats:
 
 def _harmonics(vectors: Floats, order: int) -> tuple[Floats, np.ndarray]:
     """Even spherical harmonics at unit vectors (vector × harmonic), and each one's degree."""
-    from dipy.core.geometry import cart2sphere
-    from dipy.reconst.shm import real_sh_descoteaux
-
-    _, theta, phi = cart2sphere(*vectors.T)
-    harmonics, _, degree = real_sh_descoteaux(order, theta, phi, legacy=False)
-    return harmonics, degree
+    return orientations.harmonics(vectors, order // 2 + 1), orientations.degrees(order // 2 + 1)

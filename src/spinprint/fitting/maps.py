@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spinprint.fitting import orientations
 from spinprint.fitting.images import Image
 from spinprint.fitting.peaks import to_gradient_axes
 from spinprint.fitting.search import Columns
@@ -48,13 +49,16 @@ class Maps:
         self._scan, self._scratch = scan, scratch
         self._to_scanner = to_gradient_axes("scanner", scan.affine)
         self._volumes: dict[str, int] = {}
+        self._types: dict[str, type] = {}
+        self._odf_to_scanner: np.ndarray | None = None
 
     def write(self, run: slice, inside: NDArray[np.bool_], columns: Columns) -> None:
         """Store the results for the voxels of `run` that are `inside` the mask."""
         for name, values in self._named(columns):
             self._volumes[name] = values.shape[1]
-            entry = name.startswith("entry_")
-            full: np.ndarray = np.full((values.shape[1], len(inside)), -entry, self._type(name))
+            entry = values.dtype.kind == "i"
+            self._types[name] = np.int32 if entry else np.float32
+            full: np.ndarray = np.full((values.shape[1], len(inside)), -entry, self._types[name])
             with np.errstate(over="ignore"):
                 full[:, inside] = values.T
             with (self._scratch / name).open("r+b" if run.start else "wb") as file:
@@ -69,19 +73,21 @@ class Maps:
                 # As MRtrix's: in the scanner's frame, as long as their weights, NaN where absent.
                 weight = columns["weight"][:, :, None]
                 peaks = np.where(weight > 0, weight * (values @ self._to_scanner), np.nan)
-                padded = np.pad(
-                    peaks, [(0, 0), (0, 2 - peaks.shape[1]), (0, 0)], constant_values=np.nan
-                )
-                yield "fitted_peaks", padded.reshape(-1, 6)
+                peaks[~values.any(axis=2)] = np.nan
+                count = max(2, peaks.shape[1])
+                widths = [(0, 0), (0, count - peaks.shape[1]), (0, 0)]
+                peaks = np.pad(peaks, widths, constant_values=np.nan)
+                yield "fitted_peaks", peaks.reshape(-1, 3 * count)
+            elif name == "odf":
+                if self._odf_to_scanner is None:
+                    orders = orientations.orders_of(values.shape[1])
+                    self._odf_to_scanner = orientations.transformation(self._to_scanner, orders)
+                yield name, values @ self._odf_to_scanner
             elif values.ndim == 1:
                 yield name, values[:, None]
             else:
                 for k in range(values.shape[1]):
                     yield f"{name}_{k}", values[:, k, None]
-
-    @staticmethod
-    def _type(name: str) -> type:
-        return np.int32 if name.startswith("entry_") else np.float32
 
     def spare(self, out: Path, inputs: Iterable[Image], columns: Columns) -> None:
         """Refuse if a map of such `columns` would replace an input that is not an earlier map."""
@@ -108,7 +114,7 @@ class Maps:
     def _compress(self, name: str) -> None:
         scan, volumes = self._scan, self._volumes[name]
         header = _blank_header(scan)
-        header.set_data_dtype(self._type(name))
+        header.set_data_dtype(self._types[name])
         header.set_data_shape(scan.grid + ((volumes,) if volumes > 1 else ()))
         header["pixdim"][:4] = scan.header["pixdim"][:4]
         header["descrip"] = _stamp(name)

@@ -1,20 +1,18 @@
 """A dictionary made ready for one scan's measurements."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spinprint.dictionary.selection import (
-    WATER_DIFFUSIVITY_UM2_MS,
-    choose_entries,
-    choose_protocol,
-    water_t2_ms,
-)
-from spinprint.fitting.basis import Basis, Integers, rotation_basis, standing_basis
+from spinprint.dictionary.legendre import Integers
+from spinprint.dictionary.selection import choose_entries, choose_protocol, water_t2_ms
+from spinprint.fitting.basis import Basis, rotation_basis, standing_basis
 from spinprint.fitting.gradients import Gradients, check_measurements, check_same, place
+from spinprint.fitting.grids import MAX_AXES, Grids
+from spinprint.fitting.options import Options
+from spinprint.fitting.powder import Measurements, powder_signals, timing_groups
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import S_MM2, Floats
 
@@ -22,96 +20,145 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MAX_ENTRIES = 100_000
+# Entries whose standard error stands for that of all.
+ERROR_SAMPLE = 16
 
 log = logging.getLogger("spinprint")
 
 
 @dataclass(frozen=True)
-class Model:
-    protocol: str
-    basis: Basis
-    gradients: Gradients
-    water: Floats  # free water's signal; zero if it is left out
+class Compartment:
+    """All that a fascicle, or a pool, can be."""
+
     entries: Integers  # their rows in the dictionary's index
-    parameters: dict[str, Floats]  # the varied ones, by entry; NaN where an entry has none
+    grids: Grids
+    basis: Basis
+
+
+@dataclass(frozen=True)
+class Model:
+    options: Options
+    protocol: str
+    gradients: Gradients
+    group: Integers  # measurement: its timing and echo; negative where that is not known
+    tissue: Compartment
+    pools: dict[str, Compartment]
+    water: Floats  # free water's signal; zero if it is left out
     has_axis: bool  # whether a direction changes any entry
+    error: float  # the entries' standard error, in the root mean square
 
 
 def build_model(
     dictionary: Any,
     protocol: str | None,
-    substrate: str | Sequence[str] | None,
+    options: Options,
     own: Gradients | None,
     *,
-    count: int,
-    where: str,
-    csf: bool,
+    measured: tuple[int, str] | None,
     has_peaks: bool,
 ) -> Model:
-    """The model for the `count` measurements of `where`, or the reason why there is none."""
+    """The model, or why there is none. `measured` is a count of measurements, and their source."""
     name = choose_protocol(dictionary, protocol)
-    entries = choose_entries(dictionary, substrate)
-    if len(entries) > MAX_ENTRIES:
+    known = list(dictionary.index["substrate"].unique())
+    pools = {pool: choose_entries(dictionary, pool) for pool in options.pools}
+    if conflict := options.conflict(known, has_peaks):
+        raise InputError(conflict)
+    entries = choose_entries(dictionary, options.tissue(known))
+    chosen = np.concatenate([entries, *pools.values()])
+    if len(chosen) > MAX_ENTRIES:
         raise InputError(
-            f"{dictionary.path}: {len(entries):,} entries are past the fit's limit of "
+            f"{dictionary.path}: {len(chosen):,} entries are past the fit's limit of "
             f"{MAX_ENTRIES:,}; name fewer with `substrate`"
         )
     index = dictionary.index.iloc[entries]
-    stored, turning = dictionary[name], dictionary.turning(name)
-    gradients = Gradients(
+    stored, tables = dictionary[name], dictionary.turning(name)
+    gradients = listed = Gradients(
         stored["b_s_mm2"].values.astype(float),
         np.nan_to_num(stored["direction"].values.astype(float)),
         f"protocol '{name}'",
     )
-    check_measurements(count, where, own, gradients.b_s_mm2)
+    if measured:
+        check_measurements(*measured, own, gradients.b_s_mm2)
 
-    rows = np.arange(count)
-    turned = _can_turn(index, name, turning is not None, has_peaks)
-    if turned:
-        if own is not None:
-            gradients, rows = place(own, gradients, turning.isel(entry=entries))
+    averaged = options.model == "powder"
+    rotated = not averaged and _can_rotate(index, name, options, tables is not None, has_peaks)
+    rows = np.arange(len(listed.b_s_mm2))
+    if own is not None and tables is not None and (rotated or averaged):
+        gradients, rows = place(own, listed, tables.isel(entry=chosen))
+    elif own is not None:
+        check_same(own, listed)
+    measurements = Measurements(name, gradients.b_s_mm2, rows, timing_groups(stored, tables))
+
+    def compartment(members: Integers, basis: Basis | None = None) -> Compartment:
+        grids = Grids(dictionary.index.iloc[members], dictionary.varied)
+        if grids.axes > MAX_AXES and not options.on_grid:
+            raise InputError(
+                f"{dictionary.path}: {grids.axes} parameters vary, past the limit of {MAX_AXES} "
+                "for interpolation; name fewer substrates with `substrate`"
+            )
+        if basis is None:
+            powder, shell = powder_signals(dictionary, members, measurements)
+            basis = replace(standing_basis(powder), shell=shell)
+        return Compartment(members, grids, basis)
+
+    basis = None
+    if rotated:
         basis = rotation_basis(dictionary, name, entries, rows, gradients.b_s_mm2)
-    else:
-        if own is not None:
-            check_same(own, gradients)
+    elif not averaged:
         basis = standing_basis(stored["signal"].isel(entry=entries).values.astype(float))
-
-    decay = gradients.b_s_mm2 * S_MM2 * WATER_DIFFUSIVITY_UM2_MS
-    decay += stored["transverse_ms"].values[rows] / water_t2_ms(index)
-    parameters = {key: index[key].to_numpy(float) for key in dictionary.varied}
+    decay = gradients.b_s_mm2 * S_MM2 * options.csf_diffusivity_um2_ms
+    decay += stored["transverse_ms"].values[rows] / water_t2_ms(dictionary.index.iloc[chosen])
     return Model(
+        options,
         name,
-        basis,
         gradients,
-        np.exp(-decay) * bool(csf),
-        entries,
-        {key: values for key, values in parameters.items() if not np.isnan(values).all()},
-        turned and bool((index["symmetry"] == "axial").any()),
+        measurements.groups[rows],
+        compartment(entries, basis),
+        {pool: compartment(members) for pool, members in pools.items()},
+        np.exp(-decay) * options.csf,
+        rotated and bool((index["symmetry"] == "axial").any()),
+        0.0 if options.on_grid else _standard_error(stored, entries),
     )
 
 
-def _can_turn(index: "DataFrame", protocol: str, has_profiles: bool, has_peaks: bool) -> bool:
-    """True if the entries are turned, and false if they are matched as they stand."""
+def _standard_error(stored: Any, entries: Integers) -> float:
+    sample = entries[:: -(-len(entries) // ERROR_SAMPLE)]
+    error = np.nan_to_num(stored["standard_error"].isel(entry=sample).values.astype(float))
+    return float(np.sqrt(np.mean(error**2)))
+
+
+def _can_rotate(
+    index: "DataFrame", protocol: str, options: Options, has_tables: bool, has_peaks: bool
+) -> bool:
+    """True if the entries are rotated, and false if they are matched in the gradients' axes."""
     axial, skew = (
         ", ".join(f"'{name}'" for name in index["substrate"][index["symmetry"] == kind].unique())
         for kind in ("axial", "none")
     )
-    if skew and axial and has_profiles:
+    if skew and axial and has_tables:
         raise InputError(
             f"substrate {skew} has no axis of symmetry, so it cannot be turned onto a fascicle "
-            f"as {axial} can; choose among them with `substrate`"
+            f"as {axial} can; choose among them with `substrate`, or name it in `pools`"
         )
     if skew:
         reason = f"substrate {skew} has no axis of symmetry"
-    elif not has_profiles:
+    elif not has_tables:
         reason = f"protocol '{protocol}' has multi-axis measurements or too many timings"
     else:
         return True
+    if options.model != "parallel" and (skew or axial):
+        raise InputError(
+            f"{reason}, so model {options.model} cannot orient the entries; "
+            f"use model {'powder' if skew else 'parallel'}"
+        )
     if has_peaks:
         raise InputError(
             f"{reason}, so entries cannot be turned onto peaks; "
             "without peaks they are matched as they stand"
         )
     if skew or axial:
-        log.warning("%s, so entries are matched as they stand, in the gradients' axes", reason)
+        advice = "; model powder averages over orientations" if skew else ""
+        log.warning(
+            "%s, so entries are matched as they stand, in the gradients' axes%s", reason, advice
+        )
     return False

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
+from spinprint.fitting.fitter import Fitter
 from spinprint.fitting.gradients import Gradients, Table, check_measurements, read_gradients
 from spinprint.fitting.images import File, Image, spelled
 from spinprint.fitting.maps import Maps, scratch_folder
 from spinprint.fitting.model import build_model
+from spinprint.fitting.options import MOST_FASCICLES, choose_options
 from spinprint.fitting.peaks import Peaks
-from spinprint.fitting.voxels import Fitter, check_sigma
+from spinprint.fitting.voxels import check_sigma
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
 
@@ -71,6 +74,7 @@ def _open_scan(
     bvec: Table | None,
     sigma: float | File | None,
     peaks_frame: str,
+    most_peaks: int = 2,
 ) -> Scan:
     scan = Image(dwi)
     if len(scan.shape) < 4 or scan.volumes != max(scan.shape[3:]):
@@ -92,7 +96,7 @@ def _open_scan(
     return Scan(
         scan,
         None if mask is None else volume(mask),
-        Peaks([Image(path) for path in files], scan, peaks_frame),
+        Peaks([Image(path) for path in files], scan, peaks_frame, most_peaks),
         read_gradients(bval, bvec),
         volume(sigma) if isinstance(sigma, str | PathLike) else float(check_sigma(sigma)),
     )
@@ -127,40 +131,45 @@ def fit_scan(
     substrate: str | Sequence[str] | None = None,
     peaks_frame: str = "auto",
     threads: int | None = None,
+    model: str = "parallel",
+    noise: str = "gaussian",
+    pools: str | Sequence[str] | None = None,
+    csf_diffusivity_um2_ms: float = WATER_DIFFUSIVITY_UM2_MS,
 ) -> dict[str, Any]:
     """Fit a scan as `fit` does its voxels, and write the maps into the folder `out`.
 
     The dictionary is a path or already open. `sigma` is a number or an image. `peaks_frame` is
     auto, fsl, scanner or voxel. Returns what is also written to `out`/fit.json.
     """
-    scan = _open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame)
+    options = choose_options(model, noise, substrate, pools, csf, csf_diffusivity_um2_ms)
+    scan = _open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, MOST_FASCICLES[model])
     dictionary = dictionary_path
     if isinstance(dictionary_path, str | PathLike):
         from spinprint import open_dictionary
 
         dictionary = open_dictionary(dictionary_path)
     has_peaks = bool(scan.peaks.images)
-    model = build_model(
+    prepared = build_model(
         dictionary,
         protocol,
-        substrate,
+        options,
         scan.gradients,
-        count=scan.dwi.volumes,
-        where=str(dwi),
-        csf=csf,
+        measured=(scan.dwi.volumes, str(dwi)),
         has_peaks=has_peaks,
     )
-    fitter = Fitter(model, scan.peaks.fascicles if has_peaks else None, threads)
+    fitter = Fitter(prepared, scan.peaks.fascicles if has_peaks else None, threads)
     with scratch_folder(Path(out)) as scratch:
         maps = Maps(scan.dwi, scratch)
         maps.spare(Path(out), scan.images(), fitter.columns(0))
         for k, image in enumerate(scan.images()):
             image.unpack(scratch / f"input-{k}")
-        scan.peaks.settle(scan.dwi, scan.runs(), model.gradients)
+        scan.peaks.settle(scan.dwi, scan.runs(), prepared.gradients)
         record = {
             "dictionary": str(dictionary.path),
-            "protocol": model.protocol,
-            "entries": len(model.entries),
+            "build": dictionary.attrs["build"],
+            "protocol": prepared.protocol,
+            "options": options.model_dump(),
+            "entries": len(prepared.tissue.entries),
             "dwi": str(dwi),
             "csf": bool(csf),
             "peaks_frames": scan.peaks.frames,
@@ -196,7 +205,13 @@ def _fit_runs(scan: Scan, fitter: Fitter, maps: Maps) -> dict[str, Any]:
             scan.dwi.path,
             100 * explained,
         )
-    return {"voxels": total, "fitted": fitted, "explained": explained, "maps": maps.names()}
+    return {
+        "voxels": total,
+        "fitted": fitted,
+        "explained": explained,
+        "misfit_share": fitter.report_misfit(str(scan.dwi.path)),
+        "maps": maps.names(),
+    }
 
 
 @contextmanager

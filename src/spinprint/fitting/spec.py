@@ -5,14 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from spinprint.fitting.options import Options, Text, listed
 from spinprint.inputs.models import Strict
 
 PeaksFrame = Literal["auto", "fsl", "scanner", "voxel"]
-Text = Annotated[str, Field(min_length=1)]
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
 
 
 class Subject(Strict):
@@ -27,7 +23,7 @@ class Subject(Strict):
         None, description="The scan's noise level, or an image of it."
     )
 
-    _one_image = field_validator("peaks", mode="before")(_listed)
+    _one_image = field_validator("peaks", mode="before")(listed)
 
     @field_validator("sigma", mode="before")
     @classmethod
@@ -52,21 +48,15 @@ class Subject(Strict):
         return [path for path in given if isinstance(path, str)]
 
 
-class FitSpec(Strict):
+class FitSpec(Options):
     """Scans to fit with the dictionary once it is built."""
 
     subjects: dict[str, Subject] = Field(min_length=1, description="The scans, by name.")
     protocol: Text | None = Field(None, description="Needed if the dictionary has several.")
-    substrate: Annotated[list[Text], Field(min_length=1)] | None = Field(
-        None, description="The substrates whose entries are tried; all if absent."
-    )
-    csf: bool = Field(False, description="Add free water to every voxel's model.")
     sigma: float | None = Field(
         None, gt=0, description="The noise level of subjects without one; estimated if absent."
     )
     peaks_frame: PeaksFrame = Field("auto", description="The axes of the peak images' vectors.")
-
-    _one_substrate = field_validator("substrate", mode="before")(_listed)
 
     @field_validator("subjects", mode="before")
     @classmethod

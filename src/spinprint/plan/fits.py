@@ -21,10 +21,14 @@ def check_fits(
     protocol = fit.protocol or next(iter(protocols))
     if protocol not in protocols:
         raise InputError(f"fit.protocol: there is no '{protocol}'; {nearest(protocol, protocols)}")
-    for name in fit.substrate or []:
-        if name not in grids:
-            raise InputError(f"fit.substrate: there is no '{name}'; {nearest(name, grids)}")
-    tried = sum(grids[name].size for name in set(fit.substrate or grids))
+    for key, names in {"substrate": fit.substrate or [], "pools": fit.pools}.items():
+        for name in names:
+            if name not in grids:
+                raise InputError(f"fit.{key}: there is no '{name}'; {nearest(name, grids)}")
+    has_peaks = any(subject.peaks for subject in fit.subjects.values())
+    if conflict := fit.conflict(list(grids), has_peaks):
+        raise InputError(f"fit: {conflict}")
+    tried = sum(grids[name].size for name in {*fit.tissue(list(grids)), *fit.pools})
     if tried > MAX_ENTRIES:
         raise InputError(
             f"fit: {tried:,} entries are past a fit's limit of {MAX_ENTRIES:,}; "

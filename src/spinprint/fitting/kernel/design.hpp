@@ -42,7 +42,8 @@ struct Component {
   Index slot;  // its place among a voxel's results
   double weight;
   Axis direction{};
-  Moments odi{0.15, 0};
+  Moments odi{0, 0};
+  bool dispersed = false;  // whether the ODI is unknown
   Doubles odf;       // harmonics
   Doubles x;         // its coordinates, times its weight
   Doubles shape;     // the coordinates at `marginal.value`, then their derivatives

@@ -33,9 +33,7 @@ class Mixer {
  private:
   static constexpr Index RELAXED_RANK = 8;
   static constexpr int MOST_STEPS = 12;
-  // An error of the model is not independent from one measurement to the next. It counts as noise
-  // in this many dimensions, about as many as a protocol resolves of one fascicle.
-  static constexpr double SYSTEMATIC_DIMENSIONS = 10;
+  static constexpr double FIRST_ODI = 0.15;
   // A fascicle is two angles, a weight, an ODI, and about one parameter that a signal can tell.
   static constexpr double FASCICLE_FREEDOM = 5;
   static constexpr double NEAREST_COSINE = 0.9063;  // 25°
@@ -51,14 +49,24 @@ class Mixer {
   NonNegative odf;
   Matrix atoms;
 
+  // Two sd of the ratio between the residual's variance and the given one (Wilson and Hilferty).
+  double slack() const {
+    const double own = 2 / (9 * freedom), level = 2 / (9 * greater(sigma_freedom, 2.0));
+    const double root = greater(1 - own + 2 * std::sqrt(own), 1 / (1 - level - 2 * std::sqrt(level)));
+    return root * root * root - 1;
+  }
+  // A level that was estimated gives way to the residual's, which has more degrees of freedom,
+  // as far as the two agree.
   double noise() const {
-    return std::isnan(given_sigma) ? design.rss / freedom : square(given_sigma);
+    const double own = design.rss / freedom, given = square(given_sigma);
+    if (std::isnan(given) || (own < given && std::isfinite(sigma_freedom))) return own;
+    if (!std::isfinite(sigma_freedom)) return given;
+    return given + (own - given) * std::exp(-square((own / given - 1) / slack()) / 2);
   }
   // The residual that noise cannot explain, at two sd.
   double excess(double rss) const {
     if (std::isnan(given_sigma)) return 0;
-    const double slack = 2 * std::sqrt(2 / lesser(freedom, sigma_freedom));
-    return greater(0.0, rss - square(given_sigma) * freedom * (1 + slack));
+    return greater(0.0, rss - square(given_sigma) * freedom * (1 + slack()));
   }
   double dictionary_squares() const { return repeats * square(model.dictionary_error); }
   double variance() const {
@@ -70,7 +78,7 @@ class Mixer {
     freedom = n;
     for (const Component& c : components) {
       freedom -= 1 + 0.5 * c.family->coordinates.axes;
-      if (c.kind == Kind::WATSON) freedom -= design.rotate ? 3 : 1;
+      if (c.kind == Kind::WATSON) freedom -= 2 * design.rotate + c.dispersed;
       // Non-negative weights on about this many directions.
       if (c.kind == Kind::ODF) freedom -= lesser<Index>(Design::harmonics(design.odf_orders), n) / 3;
     }
@@ -89,12 +97,16 @@ class Mixer {
     return components;
   }
 
+  Component bundle(Index slot, const Seed& seed) const {
+    Component c(model.families[0], Kind::WATSON, slot, seed.share);
+    c.direction = seed.direction, c.dispersed = model.tissue == Tissue::DISPERSED;
+    c.odi.mean = c.dispersed ? FIRST_ODI : 0;
+    return c;
+  }
+
   Components bundles(const std::vector<Seed>& starts) const {
     Components components;
-    for (const Seed& seed : starts) {
-      components.emplace_back(model.families[0], Kind::WATSON, Index(components.size()), seed.share);
-      components.back().direction = seed.direction;
-    }
+    for (const Seed& seed : starts) components.push_back(bundle(Index(components.size()), seed));
     return components;
   }
 
@@ -118,13 +130,11 @@ class Mixer {
 
   Components find_fascicles(Index v) {
     Components components;
-    if (model.tissue == Tissue::DISPERSED && voxels.estimate_directions) return choose_count();
-    if (model.tissue == Tissue::DISPERSED) {
-      for (Index k = 0; k < MAX_FASCICLES; ++k) {
+    if (model.tissue == Tissue::PARALLEL || model.tissue == Tissue::DISPERSED) {
+      if (voxels.estimate_directions) return choose_count();
+      for (Index k = 0; k < model.fascicles; ++k) {
         const double* d = voxels.direction + (v * MAX_FASCICLES + k) * 3;
-        if (dot(d, d, 3) == 0) continue;
-        components.emplace_back(model.families[0], Kind::WATSON, k, 0.5);
-        components.back().direction = {d[0], d[1], d[2]};
+        if (dot(d, d, 3) > 0) components.push_back(bundle(k, {{d[0], d[1], d[2]}, 0.5}));
       }
     } else if (model.tissue == Tissue::ODF) {
       components.emplace_back(model.families[0], Kind::ODF, 0, 1);
@@ -159,7 +169,7 @@ class Mixer {
     seeds.deconvolve(design.signal);
     Components best;
     double least = INFINITE;
-    for (Index count = model.families.size() > 1 ? 0 : 1, kept = count; count <= MAX_FASCICLES; ++count) {
+    for (Index count = model.families.size() > 1 ? 0 : 1, kept = count; count <= model.fascicles; ++count) {
       Components trial = with_pools(bundles(seeds.clusters(count)));
       const double rss = relax(trial);
       const double price = FASCICLE_FREEDOM * std::log(double(n)) * noise() +

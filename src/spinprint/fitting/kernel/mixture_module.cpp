@@ -77,13 +77,15 @@ void make_family(Family* self, const Interpolant& f, In<-1, -1, -1> table,
   self->fill_cell_vectors();
 }
 
-void make_model(MixtureModel* self, Tissue tissue, const std::vector<Family>& families,
+void make_model(MixtureModel* self, Tissue tissue, Index fascicles,
+                const std::vector<Family>& families,
                 In<3, -1> gradient, In<-1> repeats, double dictionary_error, In<-1, -1> watson,
                 In<-1, 3> rician, double rician_end, In<-1, -1> at_gradients, In<-1, 3> sphere,
                 In<-1, -1> at_vertices, In<-1> remainder, In<-1, -1> response,
                 In<-1, -1> response_gram) {
   const size_t n = repeats.size(), harmonics = at_vertices.shape(1);
   require(!families.empty() && n > 0, "the model is empty");
+  require(fascicles >= 1 && fascicles <= MAX_FASCICLES, "too many fascicles, or none");
   const size_t orders = families[0].orders;
   for (const Family& family : families) require(family.shell.size() == n, "measurements differ");
   require(gradient.shape(1) == n && at_gradients.shape(0) == n && response.shape(1) == n,
@@ -96,7 +98,7 @@ void make_model(MixtureModel* self, Tissue tissue, const std::vector<Family>& fa
               response_gram.size() == response.shape(0) * harmonics &&
               (tissue != Tissue::ODF || harmonics + 1 == orders * (2 * orders - 1)),
           "harmonics differ");
-  new (self) MixtureModel{tissue, Index(n), families, copied(gradient), copied(repeats),
+  new (self) MixtureModel{tissue, Index(n), fascicles, families, copied(gradient), copied(repeats),
                           dictionary_error, {1, Index(orders), copied(watson)},
                           {rician_end, 3, copied(rician)}, Index(harmonics), copied(at_gradients),
                           copied(sphere), copied(at_vertices), copied(remainder), copied(response),
@@ -110,8 +112,7 @@ void fit(const MixtureModel& model, In<-1, -1> signal, In<-1> sigma, In<-1> sigm
          Array<double, -1, -1, -1, 3> moments, Array<double, -1, -1> fitted,
          Array<double, -1, 3> residual, [[maybe_unused]] bool baseline) {
   const size_t count = signal.shape(0), n = model.measurements;
-  const size_t components =
-      model.families.size() + (model.tissue == Tissue::DISPERSED ? MAX_FASCICLES - 1 : 0);
+  const size_t components = model.families.size() + model.fascicles - 1;
   for (size_t rows : {sigma.shape(0), sigma_freedom.shape(0), direction.shape(0), odi.shape(0),
                       odf.shape(0), grid.shape(0), weight.shape(0), moments.shape(0),
                       fitted.shape(0), residual.shape(0)})
@@ -138,8 +139,8 @@ void fit(const MixtureModel& model, In<-1, -1> signal, In<-1> sigma, In<-1> sigm
 }  // namespace
 
 void bind_mixtures(nb::module_& module) {
-  module.attr("MAX_AXES") = MAX_AXES;
   nb::enum_<Tissue>(module, "Tissue")
+      .value("parallel", Tissue::PARALLEL)
       .value("dispersed", Tissue::DISPERSED)
       .value("odf", Tissue::ODF)
       .value("powder", Tissue::POWDER);
@@ -150,8 +151,8 @@ void bind_mixtures(nb::module_& module) {
       .def("__init__", &make_family, "coordinates"_a, "table"_a, "shell"_a, "mean"_a, "spread"_a,
            "grid"_a, "centre"_a, "sd"_a, "prior"_a);
   nb::class_<MixtureModel>(module, "Mixture")
-      .def("__init__", &make_model, "tissue"_a, "families"_a, "gradient"_a, "repeats"_a,
-           "dictionary_error"_a, "watson"_a, "rician"_a, "rician_end"_a, "at_gradients"_a,
+      .def("__init__", &make_model, "tissue"_a, "fascicles"_a, "families"_a, "gradient"_a,
+           "repeats"_a, "dictionary_error"_a, "watson"_a, "rician"_a, "rician_end"_a, "at_gradients"_a,
            "sphere"_a, "at_vertices"_a, "remainder"_a, "response"_a, "response_gram"_a)
       .def("fit", &fit, "signal"_a, "sigma"_a, "sigma_freedom"_a, "estimate"_a,
            "direction"_a.noconvert(), "odi"_a.noconvert(), "odf"_a.noconvert(),

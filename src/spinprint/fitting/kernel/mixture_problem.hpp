@@ -1,4 +1,4 @@
-// What the fit of a mixture reads and writes: the models dispersed, odf and powder.
+// What the fit of a mixture reads and writes. Its parameters are continuous.
 #pragma once
 
 #include "problem.hpp"
@@ -52,11 +52,11 @@ struct Curves {
   std::vector<double> values;  // step × width
 };
 
-enum class Tissue { DISPERSED, ODF, POWDER };
+enum class Tissue { PARALLEL, DISPERSED, ODF, POWDER };
 
 struct MixtureModel {
   Tissue tissue;
-  Index measurements;
+  Index measurements, fascicles;
   std::vector<Family> families;  // the tissue's, then the isotropic ones
   std::vector<double> gradient;  // 3 × measurement, unit vectors
   std::vector<double> repeats;   // measurement: how many it is the mean of
@@ -74,7 +74,7 @@ struct MixtureModel {
   std::vector<double> response, response_gram;
 };
 
-// Components are the fascicles (one, unless dispersed), then each isotropic family.
+// Components are the fascicles (one for an ODF or a powder), then each isotropic family.
 struct MixtureVoxels {
   Index count, components, parameters;
   bool estimate_directions;

@@ -12,7 +12,8 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
             Array<const double, -1, -1> coordinates, Array<const double, -1> water,
             Array<const double, -1, -1> values, Array<const double, -1, -1> signal,
             Array<const double, -1, 2, 3> direction, Array<const double, -1> sigma,
-            Array<int64_t, -1, 2> entry, Array<double, -1, 3> weight, Array<double, -1, 2> residual,
+            Array<const double, -1> explained, Array<int64_t, -1, 2> entry,
+            Array<double, -1, 3> weight, Array<double, -1, 2> residual,
             Array<double, -1, 2, -1, 2> moments, [[maybe_unused]] bool baseline) {
   const size_t n = shell.shape(0), count = signal.shape(0);
   const Model model{Index(n),
@@ -31,6 +32,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
   require(gradient.shape(0) == n && water.shape(0) == n && signal.shape(1) == n,
           "measurements differ");
   require(direction.shape(0) == count && sigma.shape(0) == count && entry.shape(0) == count &&
+              explained.shape(0) == count &&
               weight.shape(0) == count && residual.shape(0) == count && moments.shape(0) == count,
           "voxels differ");
   require(coordinates.shape(0) == table.shape(2) && terms.shape(0) == table.shape(0) &&
@@ -44,7 +46,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
     require(size_t(shell(m)) < terms.shape(0) && size_t(terms(shell(m))) <= table.shape(1),
             "a shell lies outside the table");
 
-  const Voxels voxels{Index(count), signal.data(), direction.data(), sigma.data(),
+  const Voxels voxels{Index(count), signal.data(), direction.data(), sigma.data(), explained.data(),
                       entry.data(), weight.data(), residual.data(),  moments.data()};
   nb::gil_scoped_release released;
 #if defined(__x86_64__)
@@ -59,8 +61,8 @@ NB_MODULE(_search, module) {
   module.attr("RANK_MULTIPLE") = RANK_MULTIPLE;
   module.attr("ENTRY_MULTIPLE") = ENTRY_MULTIPLE;
   module.def("search", &search, "table"_a, "terms"_a, "shell"_a, "gradient"_a, "coordinates"_a,
-             "water"_a, "values"_a, "signal"_a, "direction"_a, "sigma"_a, "entry"_a.noconvert(),
-             "weight"_a.noconvert(), "residual"_a.noconvert(), "moments"_a.noconvert(),
+             "water"_a, "values"_a, "signal"_a, "direction"_a, "sigma"_a, "explained"_a,
+             "entry"_a.noconvert(), "weight"_a.noconvert(), "residual"_a.noconvert(), "moments"_a.noconvert(),
              "baseline"_a);
   bind_mixtures(module);
 }

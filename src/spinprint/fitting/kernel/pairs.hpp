@@ -69,13 +69,14 @@ class Pairs {
   }
 
   // Fills `chosen` and both masses, which come in as zeros.
-  void search(double signal_water, const Likelihood& likelihood) {
+  void search(double signal_water, Likelihood& likelihood) {
     wet = signal_water;
     const Index rank = model.rank;
     fascicles[0].dry_product(cross[0].data(), fascicles[1]);
     for (Index r = 0; r < rank; ++r)
       for (Index s = 0; s < rank; ++s) cross[1][s * rank + r] = cross[0][r * rank + s];
     descend();
+    likelihood.widen(best);
 
     const double variance = likelihood.variance(best);
     for (int k : {0, 1})

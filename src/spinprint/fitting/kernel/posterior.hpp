@@ -17,10 +17,24 @@ struct Likelihood {
   int power;
   double widest;  // (rss − best) / scale of the last fit that counts
 
-  Likelihood(double sigma, Index freedom)
+  double explained, dimensions;
+
+  Likelihood(double sigma, Index freedom, double by_noise)
       : known_variance(sigma * sigma),
         power(std::isnan(sigma) ? int(greater<Index>(1, (freedom + 1) / 2)) : GAUSSIAN_POWER),
-        widest(std::expm1(NEGLIGIBLE / power)) {}
+        widest(std::expm1(NEGLIGIBLE / power)),
+        explained(by_noise),
+        dimensions(std::clamp(double(freedom), 1.0, SYSTEMATIC_DIMENSIONS)) {}
+
+  // Counts what noise leaves unexplained of a good fit's residual as an error of the model.
+  void widen(double good) {
+    if (!(good > explained)) return;
+    const double factor = 1 + (good - explained) / dimensions / variance(good);
+    known_variance *= factor;
+    if (!std::isnan(known_variance)) return;
+    power = greater(1, int(power / factor + 0.5));
+    widest = std::expm1(NEGLIGIBLE / power);
+  }
 
   double variance(double best) const {
     return ROUNDING +

@@ -21,6 +21,10 @@ using Index = std::ptrdiff_t;
 constexpr Index RANK_MULTIPLE = 4;    // a whole vector of doubles
 constexpr Index ENTRY_MULTIPLE = 32;  // four vectors of floats
 
+// An error of the model is not independent from one measurement to the next. It counts as noise
+// in this many dimensions, about as many as a protocol resolves of one fascicle.
+constexpr double SYSTEMATIC_DIMENSIONS = 10;
+
 // Entry i, at cosine c with measurement m, has the signal
 // Σ_k Σ_r T_k(2c² − 1) · table[shell[m], k, r] · coordinates[r, i], T_k being Chebyshev's.
 struct Model {
@@ -40,6 +44,7 @@ struct Voxels {
   const double* signal;     // voxel × measurement, of length 1
   const double* direction;  // voxel × 2 × 3: unit vectors, zero where absent
   const double* sigma;      // voxel: the noise level, NaN where it is unknown
+  const double* explained;  // voxel: the largest residual that noise explains; NaN if unknown
   int64_t* entry;           // voxel × 2
   double* weight;           // voxel × 3: both fascicles, then free water
   double* residual;         // voxel × 2: the residuals' sum of squares, and their sum

@@ -65,7 +65,8 @@ void search(const Model& model, const Voxels& voxels) {
       fascicles[k].match(y, wet);
     }
 
-    const Likelihood likelihood(voxels.sigma[v], n - present[0] - present[1] - water);
+    Likelihood likelihood(voxels.sigma[v], n - present[0] - present[1] - water,
+                          voxels.explained[v]);
     std::array<Index, 2> chosen{};
     if (present[0] && present[1]) {
       pairs.search(wet, likelihood);
@@ -74,6 +75,7 @@ void search(const Model& model, const Voxels& voxels) {
       const int k = present[1];
       const Doubles& alone = fascicles[k].entries.alone;
       chosen[k] = fascicles[k].best_alone();
+      likelihood.widen(alone[chosen[k]]);
       likelihood.add(mass[k].data(), alone.data(), model.stride, alone[chosen[k]]);
     }
 

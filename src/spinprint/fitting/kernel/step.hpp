@@ -90,7 +90,7 @@ class Step {
   void note_odi_variances(Components& components) const {
     Index i = 0;
     for (Component& c : components)
-      if (c.kind == Kind::WATSON) c.odi.variance = unknowns[i++].posterior.variance;
+      if (c.dispersed) c.odi.variance = unknowns[i++].posterior.variance;
   }
 
   // Moves everything but the parameters to its posterior mean.
@@ -153,7 +153,7 @@ class Step {
     unknowns.clear(), spans.clear(), entries.clear();
     const double one = 1;
     for (const Component& c : components)
-      if (c.kind == Kind::WATSON) add(between(-c.odi.mean, 1 - c.odi.mean), c.odi_column, 1, &one, 1);
+      if (c.dispersed) add(between(-c.odi.mean, 1 - c.odi.mean), c.odi_column, 1, &one, 1);
     for (Component& c : components) {
       const Family& f = *c.family;
       const Index rank = design.rank(c);

@@ -1,0 +1,167 @@
+"""Fitting voxels in blocks, on several threads, by whichever method the model needs."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+
+from spinprint.fitting.directions import Estimator, check_axes
+from spinprint.fitting.mixture import Mixture
+from spinprint.fitting.model import Model
+from spinprint.fitting.noise import Noise
+from spinprint.fitting.options import MOST_FASCICLES
+from spinprint.fitting.prediction import Predictor
+from spinprint.fitting.search import Columns, Levels, Search
+from spinprint.inputs.errors import InputError
+from spinprint.protocols.protocol import Floats
+from spinprint.solvers.walk.cpu import available_threads
+
+# A misfit is well above 1 past this many times what chance allows.
+POOR_MISFIT = 1.15
+# The share of such voxels at which the user is told.
+POOR_SHARE = 0.1
+
+log = logging.getLogger("spinprint")
+
+
+def _count_threads(threads: int | None) -> int:
+    if threads is None:
+        return available_threads()
+    if not isinstance(threads, Integral) or threads < 1:
+        raise InputError(f"threads: should be a whole number from 1, not {threads!r}")
+    return int(threads)
+
+
+def _unfitted(name: str, column: np.ndarray) -> float:
+    """What a voxel that cannot be fitted holds."""
+    if column.dtype.kind == "i":
+        return -1
+    nothing = name in ("weight", "direction", "m0", "odf") or name.endswith("_weight")
+    return 0 if nothing or column.dtype == bool else np.nan
+
+
+class Fitter:
+    """No block depends on another, or on the number of threads."""
+
+    def __init__(self, model: Model, peaks: int | None, threads: int | None) -> None:
+        """`peaks` is how many directions a voxel will come with, or None if none will."""
+        from threadpoolctl import ThreadpoolController
+
+        self.model, self.gradients, options = model, model.gradients, model.options
+        self._threads = _count_threads(threads)
+        most = MOST_FASCICLES[options.model]
+        self._estimates = peaks is None and model.has_axis and most > 1
+        self._fascicles = (most if self._estimates else 1) if peaks is None else peaks
+        self._libraries = ThreadpoolController()
+        if self._estimates or (options.model == "odf" and model.has_axis):
+            check_axes(model.gradients, "give peaks" if most > 1 else "use model powder")
+        self._noise = Noise(model.gradients, model.group)
+        self._estimator = Estimator(model) if self._estimates and options.on_grid else None
+        self._method: Search | Mixture
+        if options.on_grid:
+            self._method = Search(model)
+            # Short enough that an interruption is answered within about a second.
+            pairs = len(model.tissue.entries) ** max(1, self._fascicles)
+            self._block = int(np.clip(10**9 // pairs, 1, 128))
+        else:
+            self._method, self._block = Mixture(model, self._noise, self._estimates), 64
+        self._fitted = self._poor = 0
+
+    def __call__(
+        self,
+        signals: Floats,
+        peaks: Floats | None,
+        sigma: Floats,
+        advance: Callable[[int], None] = lambda voxels: None,
+    ) -> Columns:
+        """Results by name, one row a voxel. `advance` is told how many more voxels are done."""
+        usable = np.flatnonzero(np.isfinite(signals).all(axis=1) & (signals > 0).any(axis=1))
+        advance(len(signals) - len(usable))
+
+        def fit_block(rows: np.ndarray) -> tuple[Columns, int]:
+            return self._fit(signals[rows], None if peaks is None else peaks[rows], sigma[rows])
+
+        columns = self.columns(len(signals))
+        blocks = [usable[k : k + self._block] for k in range(0, len(usable), self._block)]
+        pool = ThreadPoolExecutor(self._threads)
+        with self._libraries.limit(limits=1), warnings.catch_warnings():
+            # In background noise, deconvolution can swap two constraints for ever. Either will do.
+            warnings.filterwarnings("ignore", "maximum number of iterations exceeded")
+            try:
+                for rows, (found, poor) in zip(blocks, pool.map(fit_block, blocks), strict=True):
+                    for name, column in found.items():
+                        columns[name][rows] = column
+                    self._fitted, self._poor = self._fitted + len(rows), self._poor + poor
+                    advance(len(rows))
+            finally:
+                pool.shutdown(cancel_futures=True)
+        return columns
+
+    def columns(self, count: int) -> Columns:
+        """The results for `count` voxels that are not fitted."""
+        none, _ = self._fit(np.empty((0, len(self.model.water))), None, np.empty(0))
+        return {
+            name: np.full((count, *column.shape[1:]), _unfitted(name, column), column.dtype)
+            for name, column in none.items()
+        }
+
+    @cached_property
+    def predict(self) -> Predictor:
+        """From results to their signals, voxel × measurement."""
+        return Predictor(self.model)
+
+    def report_misfit(self, source: str) -> float:
+        """The share of voxels so far that the model does not describe, with a notice if large."""
+        share, options = self._poor / max(self._fitted, 1), self.model.options
+        if share >= POOR_SHARE:
+            remedies = {
+                "model dispersed or odf": options.model == "parallel" and self.model.has_axis,
+                "model odf": options.model == "dispersed",
+                "noise rician": options.noise == "gaussian",
+                "csf": not options.csf,
+                "pools": not options.pools,
+                "a wider grid where a parameter is at its edge": True,
+            }
+            log.warning(
+                "%s: misfit is well above 1 in %d of %d voxels, so their sds are widened and "
+                "their values may be biased. Try %s",
+                *(source, self._poor, self._fitted),
+                "; ".join(remedy for remedy, applies in remedies.items() if applies),
+            )
+        return share
+
+    def _fit(self, signals: Floats, peaks: Floats | None, sigma: Floats) -> tuple[Columns, int]:
+        """The results, and how many of the voxels fit poorly."""
+        levels = Levels(sigma.copy(), np.full(len(sigma), np.inf))
+        if (unknown := np.isnan(sigma)).any():
+            magnitudes = self.model.options.noise == "rician"
+            levels.sigma[unknown], levels.freedom[unknown] = self._noise(
+                signals if unknown.all() else signals[unknown], magnitudes
+            )
+        found = self._method(signals, self._directions(signals, peaks), levels)
+        limit = POOR_MISFIT * np.sqrt(levels.allowed(found.pop("freedom")))
+        poor = int(np.count_nonzero(found["misfit"] > limit))
+        order = np.argsort(-found["weight"], axis=1, kind="stable") if self._estimates else None
+        for name, column in found.items():
+            if column.ndim > 1 and name != "odf":
+                if order is not None:
+                    column = column[np.arange(len(order))[:, None], order]
+                found[name] = column[:, : self._fascicles]
+        return found, poor
+
+    def _directions(self, signals: Floats, peaks: Floats | None) -> Floats:
+        if self._estimator and len(signals):
+            return self._estimator(signals)
+        directions = np.zeros((len(signals), 2 if self.model.options.on_grid else 3, 3))
+        if peaks is None:
+            # Entries without a direction stay as they were built, along z.
+            directions[:, 0, 2] = self.model.options.model != "powder"
+            return directions
+        length = np.hypot.reduce(peaks, axis=2, keepdims=True)
+        present = np.isfinite(length) & (length > 0)
+        np.divide(peaks, length, out=directions[:, : peaks.shape[1]], where=present)
+        return directions

@@ -1,0 +1,88 @@
+"""What a voxel is taken to hold, and its noise: the same keys in Python, flags and configs."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
+from spinprint.inputs.models import Strict
+
+Text = Annotated[str, Field(min_length=1)]
+ModelName = Literal["parallel", "dispersed", "odf", "powder"]
+NoiseName = Literal["gaussian", "rician"]
+
+MOST_FASCICLES = {"parallel": 2, "dispersed": 3, "odf": 1, "powder": 1}
+MAX_POOLS = 8
+
+
+def listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class Options(Strict):
+    model: ModelName = Field(
+        "parallel", description="How a voxel's entries are oriented, or powder to average over it."
+    )
+    noise: NoiseName = Field("gaussian", description="Rician allows for the floor of magnitudes.")
+    substrate: Annotated[list[Text], Field(min_length=1)] | None = Field(
+        None, description="The substrates whose entries are tried; all but the pools if absent."
+    )
+    pools: Annotated[list[Text], Field(max_length=MAX_POOLS)] = Field(
+        [], description="Substrates that each add a compartment, averaged over orientations."
+    )
+    csf: bool = Field(False, description="Add free water to every voxel's model.")
+    csf_diffusivity_um2_ms: float = Field(
+        WATER_DIFFUSIVITY_UM2_MS, gt=0, description="Free water's; about 2 at room temperature."
+    )
+
+    _one_substrate = field_validator("substrate", mode="before")(listed)
+
+    @field_validator("pools", mode="before")
+    @classmethod
+    def _one_pool(cls, pools: Any) -> Any:
+        return [] if pools is None else listed(pools)
+
+    @field_validator("pools")
+    @classmethod
+    def _map_names(cls, pools: list[str]) -> list[str]:
+        for name in pools:
+            if pools.count(name) > 1:
+                raise ValueError(f"'{name}' is named twice")
+            if name == "csf":
+                raise ValueError("a pool's maps cannot be named csf; rename the substrate")
+        return pools
+
+    @field_validator("csf_diffusivity_um2_ms")
+    @classmethod
+    def _plausible(cls, value: float) -> float:
+        if not 0.01 <= value <= 100:
+            raise ValueError(f"{value:g} is no liquid's in µm²/ms; write 3e-9 m²/s as 3")
+        return value
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the best entries are searched for. Otherwise parameters are continuous."""
+        return self.model == "parallel" and self.noise == "gaussian" and not self.pools
+
+    def tissue(self, known: list[str]) -> list[str]:
+        """The substrates of the fascicles, among those of a dictionary or config."""
+        return self.substrate or [name for name in known if name not in self.pools]
+
+    def conflict(self, known: list[str], has_peaks: bool) -> str | None:
+        """Why these options cannot be met, whatever the entries are."""
+        if both := [name for name in self.substrate or () if name in self.pools]:
+            return f"'{both[0]}' is in both substrate and pools; name it in one"
+        if not self.tissue(known):
+            return "pools names every substrate; leave at least one for the tissue itself"
+        if has_peaks and self.model in ("odf", "powder"):
+            return f"model {self.model} takes no peaks; leave them out, or use model dispersed"
+        return None
+
+
+def choose_options(
+    model: str, noise: str, substrate: Any, pools: Any, csf: Any, csf_diffusivity_um2_ms: float
+) -> Options:
+    """From the arguments of `fit` or `fit_scan`."""
+    names = None if substrate is None else list(listed(substrate)) or None
+    given = {"model": model, "noise": noise, "substrate": names, "pools": pools, "csf": bool(csf)}
+    return Options.parse(given | {"csf_diffusivity_um2_ms": csf_diffusivity_um2_ms}, "")
