@@ -18,7 +18,7 @@ from spinprint.fitting.peaks import to_gradient_axes
 from spinprint.fitting.search import Columns
 from spinprint.inputs.errors import InputError
 
-RECORD = "fit.json"
+RECORD, PAGE = "fit.json", "fit.html"
 SUFFIX = ".nii.gz"
 
 
@@ -99,16 +99,25 @@ class Maps:
     def names(self) -> list[str]:
         return [name + SUFFIX for name in self._volumes]
 
-    def publish(self, out: Path, record: Mapping[str, Any]) -> None:
+    def volumes(self) -> dict[str, np.ndarray]:
+        """The maps by name, read from the disk as they are used."""
+        volumes: dict[str, np.ndarray] = {}
+        for name, count in self._volumes.items():
+            shape = self._scan.grid + ((count,) if count > 1 else ())
+            volumes[name] = np.memmap(self._scratch / name, self._types[name], "r", 0, shape, "F")
+        return volumes
+
+    def publish(self, out: Path, record: Mapping[str, Any], page: str) -> None:
         """Replace the last fit in `out`. The record comes last, so it vouches for the maps."""
         for name in self._volumes:
             self._compress(name)
         (self._scratch / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+        (self._scratch / PAGE).write_text(page, "utf-8", errors="replace")
         (out / RECORD).unlink(missing_ok=True)
         for path in list(out.glob(f"*{SUFFIX}")):
             if _is_map(path):
                 path.unlink()
-        for name in (*self.names(), RECORD):
+        for name in (*self.names(), PAGE, RECORD):
             (self._scratch / name).replace(out / name)
 
     def _compress(self, name: str) -> None:

@@ -20,6 +20,7 @@ from spinprint.fitting.maps import Maps, scratch_folder
 from spinprint.fitting.model import build_model
 from spinprint.fitting.options import MOST_FASCICLES, choose_options
 from spinprint.fitting.peaks import Peaks
+from spinprint.fitting.review import review
 from spinprint.fitting.voxels import check_sigma
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
@@ -136,7 +137,7 @@ def fit_scan(
     pools: str | Sequence[str] | None = None,
     csf_diffusivity_um2_ms: float = WATER_DIFFUSIVITY_UM2_MS,
 ) -> dict[str, Any]:
-    """Fit a scan as `fit` does its voxels, and write the maps into the folder `out`.
+    """Fit a scan as `fit` does its voxels, and write the maps and fit.html into `out`.
 
     The dictionary is a path or already open. `sigma` is a number or an image. `peaks_frame` is
     auto, fsl, scanner or voxel. Returns what is also written to `out`/fit.json.
@@ -174,7 +175,7 @@ def fit_scan(
             "csf": bool(csf),
             "peaks_frames": scan.peaks.frames,
         } | _fit_runs(scan, fitter, maps)
-        maps.publish(Path(out), record)
+        maps.publish(Path(out), record, review(scan, fitter, maps.volumes(), record))
     return record
 
 

@@ -1,8 +1,11 @@
 """HTML in which every string is text unless it was made here."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from importlib.resources import files
 from math import isnan
+
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 class Markup(str):
@@ -45,6 +48,26 @@ def table(head: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
 
 def note(*children: object) -> Markup:
     return tag("p", *children, class_="note")
+
+
+def document(title: str, heading: str, lead: object, sections: Mapping[str, object]) -> Markup:
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
+        tag("meta", name="viewport", content="width=device-width"),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", title),
+        tag("style", Markup(files(__package__).joinpath("style.css").read_text("utf-8"))),
+    )
+    body = tag(
+        "body",
+        tag("h1", heading),
+        lead,
+        tag("nav", (tag("a", name, href=f"#{name.lower()}") for name in sections)),
+        ([tag("h2", name, id=name.lower()), part] for name, part in sections.items()),
+    )
+    return join(Markup("<!doctype html>"), tag("html", head, body, lang="en"))
 
 
 def number(value: object) -> str:

@@ -1,13 +1,12 @@
 """The report's page, and each family's part of it."""
 
-from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spinprint.dictionary.reader import Dictionary
 from spinprint.report import build, resolution, signals
 from spinprint.report.families import Axis, Family, families_of
-from spinprint.report.markup import Markup, count, join, note, number, table, tag
+from spinprint.report.markup import Markup, count, document, note, number, table, tag
 from spinprint.report.pictures import picture
 from spinprint.report.shells import Shells
 from spinprint.report.survey import Survey
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
 MOST_FAMILIES = 20
 MOST_PROTOCOLS = 8
 MOST_LISTED = 500
-POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 def _values(axis: Axis) -> str:
@@ -112,21 +110,6 @@ def render(dictionary: Dictionary, stage_seconds: dict[str, float]) -> str:
         "Provenance": build.provenance(dictionary),
     }
     name = dictionary.path.resolve().name
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
-        tag("meta", name="viewport", content="width=device-width"),
-        tag("link", rel="icon", href="data:,"),
-        tag("title", f"{name}: a spinprint dictionary"),
-        tag("style", Markup(files(__package__).joinpath("style.css").read_text("utf-8"))),
-    )
     sizes = count(len(dictionary.index), "entry", "entries"), count(len(groups), "protocol")
-    body = tag(
-        "body",
-        tag("h1", name),
-        note("A spinprint dictionary of {} under {}.".format(*sizes)),
-        tag("nav", (tag("a", title, href=f"#{title.lower()}") for title in sections)),
-        ([tag("h2", title, id=title.lower()), part] for title, part in sections.items()),
-    )
-    return join(Markup("<!doctype html>"), tag("html", head, body, lang="en"))
+    about = note("A spinprint dictionary of {} under {}.".format(*sizes))
+    return document(f"{name}: a spinprint dictionary", name, about, sections)
