@@ -44,6 +44,7 @@ struct Component {
   Axis direction{};
   Moments odi{0, 0};
   bool dispersed = false;  // whether the ODI is unknown
+  bool tied = false;       // whether it shares its parameters with the others that are
   Doubles odf;       // harmonics
   Doubles x;         // its coordinates, times its weight
   Doubles shape;     // the coordinates at `marginal.value`, then their derivatives

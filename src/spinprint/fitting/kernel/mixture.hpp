@@ -25,7 +25,8 @@ class Mixer {
     Components components = find_fascicles(v);
     design.most_rank = std::numeric_limits<Index>::max();
     design.evaluate(components);
-    if (!components.empty()) settle(components);
+    if (!components.empty()) settle(components, Shape::RELAXED);
+    if (model.tissue == Tissue::DISPERSED) tie_overlapping(components);
     if (model.tissue == Tissue::ODF) constrain_odf(components);
     write(v, components);
   }
@@ -37,6 +38,8 @@ class Mixer {
   // A fascicle is two angles, a weight, an ODI, and about one parameter that a signal can tell.
   static constexpr double FASCICLE_FREEDOM = 5;
   static constexpr double NEAREST_COSINE = 0.9063;  // 25°
+  static constexpr double OVERLAP = 6;
+  static constexpr double TIE_PRICE = 6;            // in χ²
   static constexpr double LIGHTEST = 0.05;          // of the fascicles' weight
 
   const MixtureModel& model;
@@ -184,16 +187,17 @@ class Mixer {
   }
 
   // Steps until the parameters rest.
-  void settle(Components& components) {
+  void settle(Components& components, Shape first) {
     for (int k = 0, moved = 1; k < MOST_STEPS && std::exchange(moved, 0); ++k) {
       const double used = variance();
       step.begin(components, used);
-      step.solve(components, k ? Shape::TANGENT : Shape::RELAXED);
+      step.solve(components, k ? Shape::TANGENT : first);
       step.note_odi_variances(components);
-      for (size_t j = 0; j < components.size(); ++j) {
-        Component& c = components[j];
+      bool tied = false;
+      for (Component& c : components) {
+        if (c.tied && std::exchange(tied, true)) continue;
         const Marginal before = c.marginal;
-        step.marginalise(c, step.unknowns_of(components, j));
+        step.marginalise(components, c);
         moved |= !k || before.grid != c.marginal.grid;
         for (Index p = 0; p < c.family->coordinates.axes && !moved; ++p)
           moved = std::abs(before.mean[p] - c.marginal.mean[p]) > 0.2 * c.marginal.spread[p];
@@ -203,6 +207,35 @@ class Mixer {
       evaluate(components);
       moved |= std::abs(variance() / used - 1) > 0.2;
     }
+  }
+
+  // A bundle that fans in a plane is fitted as fascicles that overlap, whose parameters the signal
+  // hardly tells apart. If one set of values fits them all, it is reported. Their posteriors stay
+  // those of separate fascicles, so the sds still allow for a difference.
+  void tie_overlapping(Components& components) {
+    Components trial = components;
+    bool any = false;
+    for (Component& a : trial)
+      for (Component& b : trial) {
+        if (&a == &b || !a.dispersed || !b.dispersed) continue;
+        // Two equal Watson distributions have one peak while κ sin²θ < 2 cos θ.
+        const double c = std::abs(cosine(a.direction, b.direction.data()));
+        if (1 - c * c < OVERLAP * c * std::tan(M_PI / 4 * (a.odi.mean + b.odi.mean)))
+          any = a.tied = b.tied = true;
+      }
+    if (!any) return;
+    const double limit = design.rss + TIE_PRICE * variance(), sigma = design.sigma;
+    settle(trial, Shape::TANGENT);
+    design.sigma = sigma;
+    design.evaluate(trial);
+    if (design.rss > limit) return design.evaluate(components);
+    for (size_t k = 0; k < trial.size(); ++k) {
+      if (!trial[k].tied) continue;
+      const Component& apart = components[k];
+      trial[k].marginal.mean = apart.marginal.mean, trial[k].marginal.spread = apart.marginal.spread;
+      trial[k].odi.variance = apart.odi.variance + square(apart.odi.mean - trial[k].odi.mean);
+    }
+    components = trial;
   }
 
   // Replaces the harmonics, which were free, by non-negative weights on the sphere's vertices.

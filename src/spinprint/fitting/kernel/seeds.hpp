@@ -32,7 +32,7 @@ class Seeds {
     std::vector<Seed> seeds;
     while (Index(seeds.size()) < count) seeds.push_back({densest(seeds), 1.0 / count});
     // Lloyd's algorithm, with a step of the power method for each cluster's axis.
-    for (int round = 0; round < 6 && !odf.active.empty(); ++round) {
+    for (int round = 0; round < 6 && count && !odf.active.empty(); ++round) {
       std::vector<Seed> next(count, Seed{{}, 0});
       double total = 0;
       for (size_t a = 0; a < odf.active.size(); ++a) {

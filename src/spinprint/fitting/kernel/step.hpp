@@ -53,24 +53,36 @@ class Step {
     solve_bounded(unknowns, reduced, covariance);
   }
 
-  // The posterior of a component's parameters, with all other unknowns integrated out.
-  void marginalise(Component& c, Index own_unknowns) {
-    others.clear();
-    for (Index i = 0; i < Index(unknowns.size()); ++i)
-      if (i < c.unknown || i >= c.unknown + own_unknowns) others.push_back(i);
+  // The posterior of a component's parameters, with all other unknowns integrated out. Those that
+  // are tied to it count as one with it, in the ratio of their weights.
+  void marginalise(Components& components, Component& c) {
+    others.clear(), members.clear();
+    for (Index i = 0; i < components[0].unknown; ++i) others.push_back(i);
+    for (size_t k = 0; k < components.size(); ++k) {
+      const Component& each = components[k];
+      if (&each == &c || (c.tied && each.tied)) {
+        members.emplace_back(each.column, c.tied ? each.weight + 1e-9 : 1);
+        continue;
+      }
+      const Index end = k + 1 < components.size() ? components[k + 1].unknown : unknowns.size();
+      for (Index i = each.unknown; i < end; ++i) others.push_back(i);
+    }
     const Index count = Index(others.size()), rank = c.family->coordinates.rank, last = count + rank;
     cavity.zeros(last, last + 1);
+    auto add_own = [&](double* to, const double* row, double factor) {
+      for (const auto& [column, share] : members)
+        for (Index r = 0; r < rank; ++r) to[count + r] += factor * share * row[column + r];
+      to[last] += factor * row[design.target];
+    };
     for (Index a = 0; a < count; ++a) {
       const Index i = others[a];
       for (Index b = a; b < count; ++b) cavity[a][b] = reduced[i][others[b]];
       cavity[a][a] += unknowns[i].precision();
-      std::copy_n(images[i] + c.column, rank, cavity[a] + count);
-      cavity[a][last] = images[i][design.target] + unknowns[i].shift();
+      cavity[a][last] = unknowns[i].shift();
+      add_own(cavity[a], images[i], 1);
     }
-    for (Index r = 0; r < rank; ++r) {
-      std::copy_n(design.normal[c.column + r] + c.column, rank, cavity[count + r] + count);
-      cavity[count + r][last] = design.normal[c.column + r][design.target];
-    }
+    for (const auto& [column, share] : members)
+      for (Index r = 0; r < rank; ++r) add_own(cavity[count + r], design.normal[column + r], share);
     eliminate(cavity, count);
     precision.resize(rank, rank), solution.resize(rank);
     for (Index r = 0; r < rank; ++r) {
@@ -80,11 +92,8 @@ class Step {
     cells.weigh(c.marginal, *c.family, precision, solution.data());
     c.shape.resize((1 + c.family->coordinates.axes) * rank);
     c.family->coordinates.at(c.shape.data(), c.marginal.grid, c.marginal.value.data());
-  }
-
-  Index unknowns_of(const Components& components, size_t k) const {
-    return (k + 1 < components.size() ? components[k + 1].unknown : Index(unknowns.size())) -
-           components[k].unknown;
+    for (Component& each : components)
+      if (c.tied && each.tied) each.marginal = c.marginal, each.shape = c.shape;
   }
 
   void note_odi_variances(Components& components) const {
@@ -136,6 +145,7 @@ class Step {
   std::vector<Unknown> unknowns;
   std::vector<Span> spans;
   std::vector<Index> others;
+  std::vector<std::pair<Index, double>> members;  // first column, and weight
   Doubles entries, solution;
   Matrix images, reduced, covariance, cavity, precision;
 

@@ -1,0 +1,263 @@
+"""The fit on signals that are not its own, on one core, beside AMICO's NODDI and DIPY's MAP-MRI.
+
+    maps.py [camino] [memento] [genu] [setup] [--keep FOLDER]
+
+SPINPRINT_DATA names a folder that holds the public files somewhere in it: dmipy's Camino and ISBI
+2015 data and schemes, and the MEMENTO challenge's shells. SPINPRINT_AMICO_PYTHON names the Python
+of an environment with dmri-amico, and with cvxpy for MAP-MRI's positivity. What is absent is left
+out. With --keep, the dictionaries stay in that folder for the next run.
+"""
+
+import argparse
+import logging
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+from time import process_time
+
+import numpy as np
+from default import build_seconds
+from scipy.spatial.transform import Rotation
+from threadpoolctl import threadpool_limits
+
+import spinprint
+
+SNR = 30
+PACKS = {"kind": "gamma", "shape": 4, "count": 100}
+SCALES_UM = [0.15, 0.3, 0.45, 0.6, 0.8, 1.0]
+FRACTIONS = {"from": 0.2, "to": 0.8, "step": 0.1}
+TIMING = {"small_delta_ms": 12.9, "big_delta_ms": 21.8}
+
+NODDI = """
+import time, amico, nibabel, numpy as np
+case = np.load("case.npz")
+nibabel.save(nibabel.Nifti1Image(case["signals"][:, None, None].astype("f4"), np.eye(4)), "dwi.nii")
+table = np.column_stack([case["direction"], case["b"].round(-2)])
+np.savetxt("dwi.scheme", table, header="VERSION: BVECTOR", comments="")
+amico.lut.precompute_rotation_matrices(12, 500)
+fit = amico.Evaluation()
+fit.set_config("nthreads", 1)
+fit.load_data("dwi.nii", "dwi.scheme")
+fit.set_model("NODDI")
+fit.model.dPar = float(case["diffusivity"]) * 1e-3
+fit.generate_kernels(regenerate=True)
+fit.load_kernels()
+start = time.process_time()
+fit.fit()
+maps = fit.RESULTS["MAPs"][:, 0, 0]
+np.savez("found.npz", fraction=maps[:, 0], odi=maps[:, 1], seconds=time.process_time() - start)
+"""
+MAPMRI = """
+import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.reconst.mapmri import MapmriModel
+case = np.load("case.npz")
+def table(rows):
+    return gradient_table(rows[:, 3], bvecs=rows[:, :3], big_delta=0.0516, small_delta=0.0328, b0_threshold=0)
+model = MapmriModel(table(case["seen"]), radial_order=6, laplacian_weighting="GCV")
+fits = [model.fit(signal) for signal in case["signals"]]
+np.savez("found.npz", predicted=[each.predict(table(case["unseen"]), S0=1.0) for each in fits])
+"""
+
+
+def public(name):
+    data = os.environ.get("SPINPRINT_DATA")
+    if path := data and next(Path(data).rglob(name), None):
+        return path.resolve()
+    raise FileNotFoundError(f"{name} is not under SPINPRINT_DATA")
+
+
+def dictionary(folder, name, protocols, substrates, standard_error=0.003):
+    config = {"output": name, "protocols": protocols, "substrates": substrates}
+    build_seconds(config | {"simulation": {"standard_error": standard_error}}, folder)
+    return spinprint.open_dictionary(folder / name)
+
+
+def peer(program, folder, **case):
+    if not (python := os.environ.get("SPINPRINT_AMICO_PYTHON")):
+        print("no peer: set SPINPRINT_AMICO_PYTHON")
+        return None
+    np.savez(folder / "case.npz", **case)
+    settings = {"DIPY_HOME": str(folder / "dipy"), "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [python, "-c", program], cwd=folder, env=os.environ | settings, capture_output=True
+    )
+    if done.returncode:
+        raise SystemExit(f"the peer failed:\n{done.stderr.decode()}")
+    return dict(np.load(folder / "found.npz"))
+
+
+def timed(d, signals, **options):
+    """The result, and processor seconds for set-up and for a voxel."""
+    seconds = []
+    for part in (signals[:1], signals[:1], signals):
+        start = process_time()
+        result = spinprint.fit(d, part, threads=1, **options)
+        seconds.append(process_time() - start)
+    return result, seconds[1], (seconds[2] - seconds[1]) / (len(signals) - 1)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def camino(folder):
+    signals = np.loadtxt(public("data_camino_dispersed_D2_0.txt*"))
+    fraction, kappa, beta = np.loadtxt(public("parameters_camino_dispersed_D2_0.txt")).T
+    odi, watson = 2 / np.pi * np.arctan(1 / kappa), beta == 0
+    packs = PACKS | {"scale_um": SCALES_UM, "fraction": FRACTIONS}
+    d = dictionary(
+        folder,
+        "camino",
+        {"hcp": {"scheme": str(public("schemefile_hcp_wu_minn.scheme1"))}},
+        {
+            "known": packs | {"diffusivity_um2_ms": 2},
+            "unknown": packs | {"diffusivity_um2_ms": {"from": 1.4, "to": 2.5, "step": 0.1}},
+        },
+    )
+    b, rng = d["hcp"]["b_s_mm2"].values, np.random.default_rng(0)
+    signals /= signals[:, b == 0].mean(axis=1, keepdims=True)
+    noise = rng.normal(0, 1 / SNR, (2, *signals.shape))
+    signals = np.hypot(signals + noise[0], noise[1])
+    direction = Rotation.from_rotvec([0.5, 0.7, 0.2]).apply(d["hcp"]["direction"].values.copy())
+    direction = np.nan_to_num(direction)
+
+    print(f"Camino's dispersed packs: {len(signals)} voxels, {len(b)} measurements, SNR {SNR}")
+    print("ODI and false crossings are those of the voxels with Watson's dispersion.")
+    names = ("entries", "fraction", "in 2 sd", "ODI", "crossings", "set-up s", "ms/voxel")
+    print(f"{'':32}" + "".join(f"{name:>10}" for name in names))
+    models = [(model, "rician") for model in ("dispersed", "odf", "powder")]
+    for substrate in ("known", "unknown"):
+        for model, kind in [*models, ("parallel", "gaussian")]:
+            options = {"model": model, "noise": kind, "substrate": substrate}
+            result, setup_s, voxel_s = timed(d, signals, bval=b, bvec=direction, **options)
+            first = result.isel(fascicle=0)
+            error = first["fraction"].values - fraction
+            odi_error = rms((first["odi"].values - odi)[watson]) if "odi" in result else np.nan
+            crossings = np.mean((result["entry"].values[watson] >= 0).sum(axis=1) > 1)
+            print(
+                f"{f'{model}, diffusivity {substrate}':32}"
+                f"{np.sum(d.index['substrate'] == substrate):10}{rms(error):10.4f}"
+                f"{np.mean(np.abs(error) <= 2 * first['fraction_sd'].values):10.0%}"
+                f"{odi_error:10.4f}{crossings:10.1%}{setup_s:10.2f}{voxel_s * 1e3:10.3f}",
+                flush=True,
+            )
+    for diffusivity in (2.0, 1.7):
+        case = {"signals": signals, "b": b, "direction": direction, "diffusivity": diffusivity}
+        if found := peer(NODDI, folder, **case):
+            print(
+                f"{f'NODDI, diffusivity {diffusivity}':42}{rms(found['fraction'] - fraction):10.4f}"
+                f"{rms((found['odi'] - odi)[watson]):20.4f}"
+                f"{found['seconds'] / len(signals) * 1e3:30.3f}"
+            )
+
+
+def memento(folder):
+    (seen, signals), (unseen, truth) = (
+        (
+            np.loadtxt(public(f"PGSE_shells_{part}_acq_params.txt"))[:, [1, 2, 3, 9]],
+            np.loadtxt(public(f"PGSE_shells_{part}_signals.txt")).T,
+        )
+        for part in ("provided", "unprovided")
+    )
+    timing = {"small_delta_ms": 32.8, "big_delta_ms": 51.6}
+    d = dictionary(
+        folder,
+        "memento",
+        {"shells": {"shells_s_mm2": [0, 1000, 4000], "directions": 6} | timing},
+        {
+            "axons": PACKS
+            | {"scale_um": [0.25, 0.5, 1], "fraction": FRACTIONS}
+            | {"diffusivity_um2_ms": [1.5, 2, 2.5]},
+            "cells": {"kind": "free", "diffusivity_um2_ms": 1},
+        },
+    )
+    print(f"MEMENTO's shells: {len(seen)} measurements fitted, {len(unseen)} predicted")
+    for model in ("odf", "dispersed", "parallel"):
+        options = {"model": model, "noise": "rician", "csf": True, "pools": "cells"}
+        if model == "parallel":
+            options = {"csf": True, "substrate": "axons"}
+        result = spinprint.fit(d, signals, bval=seen[:, 3], bvec=seen[:, :3], **options)
+        predicted = spinprint.predict(d, result, bval=unseen[:, 3], bvec=unseen[:, :3])
+        print(
+            f"{model:12}mean squared error {np.mean((predicted - truth) ** 2):.6f}, "
+            f"misfit {result['misfit'].values.round(2)}"
+        )
+    if found := peer(MAPMRI, folder, seen=seen, unseen=unseen, signals=signals):
+        print(f"{'MAP-MRI':12}mean squared error {np.mean((found['predicted'] - truth) ** 2):.6f}")
+
+
+def genu(folder):
+    signals = np.loadtxt(public("isbi_genu.txt"), comments="%").T
+    scheme = np.loadtxt(public("isbi_schemefile.txt"), comments="%")
+    np.savetxt(folder / "isbi.scheme", scheme, header="VERSION: STEJSKALTANNER", comments="")
+    axons = PACKS | {"scale_um": [0.15, 0.3, 0.6, 1], "fraction": [0.35, 0.5, 0.65, 0.8]}
+    axons |= {"diffusivity_um2_ms": [1.6, 2, 2.4], "t2_intra_ms": [45, 55, 70, 90]}
+    axons |= {"t2_extra_ms": [25, 35, 50, 70]}
+    d = dictionary(folder, "genu", {"isbi": {"scheme": "isbi.scheme"}}, {"axons": axons}, 0.005)
+    print(f"The genu: {len(d.index)} entries, {len(scheme)} measurements; medians of six voxels")
+    for model, noise in (("dispersed", "rician"), ("odf", "rician"), ("parallel", "gaussian")):
+        result, setup_s, voxel_s = timed(d, signals, model=model, noise=noise, csf=True)
+        fascicles = (result["entry"].values >= 0).sum(axis=1)
+        first = result.isel(fascicle=0).median("voxel")
+        print(
+            f"{model}: residual {rms(result['rmse'].values):.2f}, misfit {first['misfit']:.2f}, "
+            f"fascicles {fascicles}, set-up {setup_s:.1f} s, {voxel_s * 1e3:.0f} ms a voxel"
+        )
+        for name in ["odi"] * ("odi" in result) + d.varied:
+            least = result[f"{name}_sd"].min().item()
+            edge = result[f"{name}_at_edge"][:, 0].sum().item() if name != "odi" else 0
+            print(
+                f"  {name:20}{first[name]:8.3f} ± {first[f'{name}_sd']:.3f} "
+                f"(least sd {least:.2g}; {edge} at the edge)"
+            )
+
+
+def setup(folder):
+    protocols = {
+        name.split(".")[0]: {"scheme": str(public(name))}
+        for name in (
+            "2D_qspace.scheme",
+            "3D_qspace_clean.scheme",
+            "hcp_mgh_1003.scheme1",
+            "isbi_schemefile.txt",
+        )
+    }
+    cylinders = {"kind": "cylinder", "radius_um": {"from": 0.5, "to": 5, "step": 0.5}}
+    axons = cylinders | {"kind": "hexagonal", "fraction": [0.4, 0.5, 0.6, 0.7, 0.8]}
+    axons |= {"diffusivity_um2_ms": [1.5, 2, 2.5], "t2_intra_ms": [50, 70, 90]}
+    d = dictionary(folder, "setup", protocols, {"axons": axons | {"t2_extra_ms": [40, 60, 80]}}, 0.01)
+    models = ("parallel", "dispersed", "odf", "powder")
+    print(f"Set-up with {len(d.index)} entries, in processor seconds")
+    print(f"{'':18}{'rows':>6}" + "".join(f"{model:>11}" for model in models))
+    for name in protocols:
+        signal, seconds = d[name]["signal"][:1].values, []
+        for model in models:
+            peaks = [0, 0, 1] if name == "2D_qspace" and model in models[:2] else None
+            start = process_time()
+            try:
+                spinprint.fit(d, signal, name, peaks, model=model, threads=1)
+                seconds.append(f"{process_time() - start:11.2f}")
+            except spinprint.InputError:
+                seconds.append(f"{'refused':>11}")
+        print(f"{name:18}{signal.size:6}" + "".join(seconds), flush=True)
+
+
+PARTS = {part.__name__: part for part in (camino, memento, genu, setup)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--keep", type=Path)
+    arguments = parser.parse_args()
+    logging.getLogger("spinprint").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        folder = (arguments.keep or Path(scratch)).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        for part in arguments.parts:
+            try:
+                PARTS[part](folder)
+            except FileNotFoundError as absent:
+                print(f"{part} is left out: {absent}")
+            print()
