@@ -37,6 +37,21 @@ LAUNCHER(walk_kernel, Job)
 LAUNCHER(measure_kernel, Measurement)
 """
 launches = []
+# What CuPy raises on a machine that lacks a part, and where. HOST_CUDA_FAULT names one.
+FAULTS = {
+    "driver": ("count", RuntimeError("cudaErrorInsufficientDriver: CUDA driver version")),
+    "nvrtc": ("compile", RuntimeError('Failure finding "libnvrtc.so.12": No such file')),
+    "headers": ("compile", RuntimeError("Failed to find CUDA headers.")),
+    "architecture": ("compile", Exception("nvrtc: error: invalid value for --gpu-architecture")),
+    "memory": ("allocate", MemoryError("Out of memory allocating 8,192 bytes")),
+    "launch": ("launch", RuntimeError("CUDA_ERROR_LAUNCH_FAILED: unspecified launch failure")),
+}
+
+
+def _reach(step):
+    failing, error = FAULTS.get(os.environ.get("HOST_CUDA_FAULT"), (None, None))
+    if step == failing:
+        raise error
 
 
 class DeviceArray:
@@ -58,11 +73,13 @@ def asarray(array):
 
 
 def zeros(shape, dtype):
+    _reach("allocate")
     return DeviceArray(np.zeros(shape, dtype))
 
 
 class RawModule:
     def __init__(self, code, options):
+        _reach("compile")
         with tempfile.TemporaryDirectory() as folder:
             library = str(Path(folder, "kernels.so"))
             compiler = [os.environ.get("CXX", "c++"), "-x", "c++", "-", "-o", library]
@@ -76,6 +93,7 @@ class RawModule:
         function.restype = ctypes.c_bool
 
         def launch(grid, block, arguments):
+            _reach("launch")
             (struct,) = arguments
             launches.append(name)
             assert function(grid[0], block[0], struct.tobytes(), struct.nbytes)
@@ -83,4 +101,4 @@ class RawModule:
         return launch
 
 
-cuda = SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: 1))
+cuda = SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: _reach("count") or 1))

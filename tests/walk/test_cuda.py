@@ -68,12 +68,21 @@ def test_short_launches_change_nothing(cuda, monkeypatch, tmp_path):
     assert cuda == "device" or host_cuda.launches.count("walk_kernel") > 2
 
 
-def test_a_device_that_computes_wrongly_is_refused(monkeypatch):
+@pytest.mark.parametrize("fault", [*host_cuda.FAULTS, "wrong"])
+def test_a_broken_gpu_is_refused_and_auto_falls_back(monkeypatch, caplog, request, fault):
     monkeypatch.setitem(sys.modules, "cupy", host_cuda)
-    monkeypatch.setattr(gpu.Gpu, "walk", lambda *arguments: None)
-    devices._check_gpu.cache_clear()
-    with pytest.raises(spinprint.InputError, match="failed its check"):
-        devices.open_device("auto", None)
+    monkeypatch.setenv("HOST_CUDA_FAULT", fault)
+    if fault == "wrong":
+        monkeypatch.setattr(gpu.Gpu, "walk", lambda *arguments: None)
+    devices._probe.cache_clear()
+    request.addfinalizer(devices._probe.cache_clear)
+    if host_cuda.FAULTS.get(fault, [""])[0] == "compile":  # past the cache of kernels
+        monkeypatch.setattr(gpu, "_module", gpu._module.__wrapped__)
+    cause = "failed its check" if fault == "wrong" else str(host_cuda.FAULTS[fault][1])
+    with pytest.raises(spinprint.InputError, match=cause):
+        devices.open_device("gpu", None)
+    assert devices.open_device("auto", None).name.startswith("cpu")
+    assert "auto takes the CPU" in caplog.text and cause in caplog.text
 
 
 def test_gpu_without_a_device_is_an_error_and_auto_says_cpu(monkeypatch):

@@ -1,5 +1,7 @@
 """The choice of device, and the check that a GPU must pass before it is trusted."""
 
+import logging
+import sys
 from functools import cache
 
 import numpy as np
@@ -14,38 +16,56 @@ from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.solvers.walk.schedule import Clock
 from spinprint.substrates.regions import Lattice
 
+log = logging.getLogger("spinprint")
+
 
 def resolve_backend(backend: str) -> str:
-    """ "cpu" or "gpu"."""
+    """Either cpu or gpu. A GPU counts once it has compiled a kernel, and run it rightly."""
     if backend == "cpu":
         return backend
-    reason = gpu.why_unavailable()
-    if reason and backend == "gpu":
-        raise InputError(f"backend: gpu cannot be used: {reason}. Use backend: cpu or auto.")
-    return "cpu" if reason else "gpu"
+    return settle_backend(backend, gpu_fault())
+
+
+def settle_backend(backend: str, fault: str | None) -> str:
+    if fault and backend == "gpu":
+        raise InputError(f"backend: gpu cannot be used: {fault}. Use backend: cpu or auto.")
+    if fault and fault != gpu.NO_CUPY:
+        log.warning("backend: auto takes the CPU, since %s.", fault)
+    return "cpu" if fault else "gpu"
 
 
 def open_device(backend: str, threads: int | None) -> Device:
-    if resolve_backend(backend) == "cpu":
-        return Cpu(threads)
-    _check_gpu()
-    return gpu.Gpu()
+    return Cpu(threads) if resolve_backend(backend) == "cpu" else gpu.Gpu()
+
+
+def gpu_fault() -> str | None:
+    return gpu.why_unavailable() or _probe(sys.modules["cupy"])
 
 
 @cache
-def _check_gpu() -> None:
+def _probe(cupy: object) -> str | None:
     """Both devices draw the same numbers, so over a few steps they differ by rounding alone."""
+    expected = _short_walk(Cpu(1))
+    try:
+        found = _short_walk(gpu.Gpu())
+    except Exception as error:  # CuPy's errors share no base, and differ between its releases
+        return (
+            f"CuPy cannot compile and run a kernel ({gpu.in_brief(error)}). If NVRTC or CUDA's "
+            f"headers are missing, {gpu.INSTALL}"
+        )
+    if abs(found - expected) < 2e-3:
+        return None
+    return (
+        f"the GPU failed its check: it gave {found:.4f} where the CPU gives {expected:.4f}; "
+        "please report this"
+    )
+
+
+def _short_walk(device: Device) -> float:
     pulses = Profile(np.array([0, 0.2, 0.8, 1]), np.array([0.0, 1, 1, 0]))
     q, none = np.array([[[1.5, 0.5, 0]]]), np.full(1, np.nan)
     first = np.zeros((1, 1), np.int64)
     protocol = Protocol((pulses,), first, q, none, np.zeros((1, 2)), q[0], none, none, none)
     readout = Readout(domain_of(Lattice(6, 2.5)), Medium(), [Scaling(1, 0.5)], protocol)
-    signals = []
-    for device in (Cpu(1), gpu.Gpu()):
-        tally = Launcher(readout, Clock.even(0.5, 20), (1, 2), device).tally(0, 2048)
-        signals.append(readout.statistics(tally.sums, tally.walkers)[0].item())
-    if not abs(signals[0] - signals[1]) < 2e-3:
-        raise InputError(
-            f"backend: the GPU failed its check: it gave {signals[1]:.4f} where the CPU gives "
-            f"{signals[0]:.4f}. Use backend: cpu, and please report this."
-        )
+    tally = Launcher(readout, Clock.even(0.5, 20), (1, 2), device).tally(0, 2048)
+    return readout.statistics(tally.sums, tally.walkers)[0].item()

@@ -14,18 +14,25 @@ THREADS_A_BLOCK = 128
 MOMENT_BYTES = 2**28
 # Walker-steps in one launch, to stay well under a display driver's watchdog.
 LAUNCH_STEPS = 2e9
+INSTALL = "pip install '.[cuda12]' or '.[cuda13]' in spinprint's folder, as nvidia-smi says"
+NO_CUPY = f"CuPy is not installed ({INSTALL})"
 
 
 def why_unavailable() -> str | None:
-    """None if there is a device to run on."""
+    """None if there is a device. Whether it can run a kernel is another matter."""
     try:
         import cupy
-    except ImportError:
-        return "CuPy is not installed (pip install '.[gpu]' in spinprint's folder)"
+    except Exception as error:  # a missing CUDA library, or a build for another NumPy
+        absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        return NO_CUPY if absent else f"CuPy does not load ({in_brief(error)}); {INSTALL}"
     try:
         return None if cupy.cuda.runtime.getDeviceCount() else "no CUDA device was found"
     except (RuntimeError, OSError) as error:  # no driver, or no CUDA libraries
-        return f"no CUDA device was found ({error})"
+        return f"no CUDA device was found ({in_brief(error)})"
+
+
+def in_brief(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
 
 
 def source(kernel: str, active: bool) -> str:
