@@ -93,3 +93,19 @@ def test_forms_of_the_table(read, text):
 def test_bad_tracings_name_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "node_id,parent_id,label,x,y,z,radius\n1,-1,1,0,0,0,5\n2,1,3,9,8,7,1",
+        "# n,type,x,y,z,diameter_nm,parent\n1 1 0 0 0 10000 -1\n2 3 9 8 7 2000 1",
+        "id,type,x,y,z,r,parent,remark\n1,1,0,0,0,5,-1,checked\n2,3,9,8,7,1,1,",
+        "# knot kind x y z radius father\n1 1 0 0 0 5 -1\n2 3 9 8 7 1 1",
+        "# Index Type X Y Z Radius Parent\n# ---\n1 1 0 0 0 5 -1 0.3\n2 3 9 8 7 1 1 0.4",
+    ],
+)
+def test_named_columns_win(read, text):
+    tracing = read(text)
+    assert tracing.points_um.tolist() == [[0, 0, 0], [9, 8, 7]]
+    assert tracing.radii_um.tolist() == [5, 1] and tracing.parents.tolist() == [-1, 0]

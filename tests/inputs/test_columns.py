@@ -33,6 +33,10 @@ def save(tmp_path_factory):
         "Axons in the x y plane, 3 May\n\nRadius (nm);Centroid X [mm];Y / µm\n250;0,0015;2\n3 000;0,007;-8",  # noqa: E501
         "r (µm) x (µm) y (µm)\n0,25 1,5 2\n3 7 -8",
         "r,x,y\nnm,um,um\n250,1.5,2\n3000,7,-8",
+        "r_nm,x,y\nnm,-,-\n250,1.5,2\n3000,7,-8",
+        "```csv\nr,x,y\n-,-,-\n0.25,1.5,2\n3,7,-8\n```",
+        " ,Label,X,Y,Radius\n1,a,1.5,2,0.25\n2,b,7,-8,3\n3,Mean,4.25,-3,1.6\n4,SD,4,7,2",
+        "name,x,y,r\na,1.5,2,0.25\nb,7,-8,3\nTotal,8.5,-6,3.25",
         "# r x y\n0.25 1.5 2 # first\n# between\n3 7 -8",
         "#r,x,y\nVERSION: 1\n0.25 1.5 2\n3 7 -8",
         "%--r---pos-x----pos-y--\n0.25 1.5 2\n3 7 -8",

@@ -127,3 +127,9 @@ def test_any_text_gives_rows_or_a_message(save, content):
 def test_yaml_states_its_limit_on_depth(save):
     with pytest.raises(InputError, match="limit of 50 levels"):
         read_yaml(save("a: " + "[" * 5000 + "]" * 5000))
+
+
+@pytest.mark.parametrize("value", ["!!bool maybe", "!!float ''", "!!timestamp 3", "!!int [1]"])
+def test_yaml_with_a_wrong_tag_gets_a_message(save, value):
+    with pytest.raises(InputError):
+        read_yaml(save(f"a: {value}"))

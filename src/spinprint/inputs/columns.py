@@ -42,6 +42,11 @@ HEADER_LINES = 500  # how far down a header is looked for
 _COUNTER = re.compile(
     r"(?i)(?:.*[\W_])?(?:id|index|idx|no|nr|n|number|label|row|name)(?:[\W_].*)?|"
 )
+# What a spreadsheet or ImageJ's Summarize puts below a table.
+_SUMMARY = re.compile(
+    r'(?i)[\s"]*(?:\d*"?[\s,;]"?)?'
+    r'(?:(?:grand )?totals?|sum|mean|average|median|sd|std|min|max)\b[:"\s,;]'
+)
 
 Lines = dict[int, str]  # by their numbers, from 1
 
@@ -56,6 +61,7 @@ class Columns(Table):
     lead: list[float] = field(default_factory=list)  # lone numbers above the table
     headings: list[str] = field(default_factory=list)
     transposed: bool = False  # named rows; `lines` then counts columns
+    unused: list[str] = field(default_factory=list)  # the headings of other columns of numbers
 
     def locate(self, row: int) -> str:
         return f"{self.path}, {'column' if self.transposed else 'line'} {self.lines[row]}"
@@ -127,7 +133,8 @@ class _Reader:
         """Take a row of units off the top of the table, and into the headings."""
         cells = split_header(self.lines[numbers[0]])[0] if numbers else []
         units = {unit for column in self.columns.values() for unit in column.units} - {"1"}
-        if any(map(is_numeric, cells)) or not units & set(map(spell_unit, cells)):
+        spelt = set(map(spell_unit, cells))
+        if any(map(is_numeric, cells)) or not (units & spelt or spelt == {""}):
             return headings
         if len(cells) > len(headings) or (
             len(cells) < len(headings) and not _parted(self, numbers)
@@ -136,7 +143,15 @@ class _Reader:
         numbers.pop(0)
         cells += [""] * (len(headings) - len(cells))
         pairs = zip(headings, map(spell_unit, cells), strict=True)
-        return [f"{name} ({unit})" if unit else name for name, unit in pairs]
+        return [self.with_unit(name, unit) for name, unit in pairs]
+
+    def with_unit(self, heading: str, unit: str) -> str:
+        stated = (identify(heading, self.columns) or ("", ""))[1]
+        if unit and stated not in ("", unit):
+            raise InputError(
+                f"{self.path}: the column '{heading}' has the unit '{unit:.40}' below it"
+            )
+        return f"{heading} ({unit})" if unit and not stated else heading
 
     def first_row(
         self, headings: list[str], usual: str, numbers: list[int], exact: bool
@@ -178,6 +193,12 @@ class _Reader:
             else:
                 titles.append(self.lines[number].replace('"', "").strip(" \t,;"))
         numbers = numbers[at:]
+        while (
+            len(numbers) > 1
+            and _SUMMARY.match(self.lines[numbers[-1]])
+            and not _SUMMARY.match(self.lines[numbers[0]])
+        ):
+            log.warning("%s, line %d: is left out as a summary.", self.path, numbers.pop())
         check_rows(self.path, len(numbers), self.max_rows)
         body = [self.lines[n] for n in numbers]
         rows = dict(split_rows(self.path, body, numbers, separator))
@@ -241,11 +262,12 @@ class _Reader:
         transposed: bool,
     ) -> Columns:
         places: dict[str, tuple[int, str]] = {}
-        first = next(iter(rows.values()))
+        first, unused = next(iter(rows.values())), []
         for i, heading in enumerate(headings):
             if (match := identify(heading, self.columns)) is None:
                 if any(map(is_numeric, first[i : i + 1])) and not _COUNTER.fullmatch(heading[:100]):
                     log.info("%s: the column '%.40s' is not used.", self.path, heading)
+                    unused.append(heading)
                 continue
             key, unit = match
             if key in places:
@@ -280,7 +302,17 @@ class _Reader:
             }
         stated = frozenset(key for key, (_, unit) in places.items() if unit)
         return Columns(
-            self.path, values, list(rows), titles, named, text, stated, lead, headings, transposed
+            self.path,
+            values,
+            list(rows),
+            titles,
+            named,
+            text,
+            stated,
+            lead,
+            headings,
+            transposed,
+            unused,
         )
 
     def bare(self, source: list[str]) -> Columns:

@@ -68,7 +68,9 @@ def read_text(path: str | Path) -> str:
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if _CONTROL.search(text):
         raise InputError(f"{path}: is a binary file, not text")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Pasted from a page with its fence.
+    return re.sub(r"^```\w*[ \t]*$", "", text, flags=re.M) if "```" in text else text
 
 
 def _decode(data: bytes) -> str:

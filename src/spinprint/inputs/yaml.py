@@ -19,6 +19,7 @@ _SCALARS = {
     "int": r"[-+]?[0-9][0-9_]*",
     "float": r"[-+]?((\.[0-9]+|[0-9][0-9_]*\.?[0-9]*)([eE][-+]?[0-9]+)?|\.(inf|Inf|nan|NaN))",
 }
+_PLAIN_TAGS = ["!", *(_TAG + name for name in ("str", "int", "float", "null", "seq", "map"))]
 # Aliases can make a small file stand for a huge one.
 MOST_VALUES = 5_000_000
 MAX_DEPTH = 50
@@ -54,6 +55,9 @@ class _Loader(yaml.SafeLoader):
         if self.depth > MAX_DEPTH:
             problem = f"lists and keys are nested past the limit of {MAX_DEPTH} levels"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark())
+        if (tag := getattr(self.peek_event(), "tag", None) or "!") not in _PLAIN_TAGS:
+            problem = f"the tag '{tag.replace(_TAG, '!!'):.40}' is not known; write plain values"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.peek_event().start_mark)
         self.depth += 1
         node = super().compose_node(parent, index)
         self.depth -= 1
@@ -86,7 +90,7 @@ class _Loader(yaml.SafeLoader):
 
 for _name, _pattern in _SCALARS.items():
     _Loader.add_implicit_resolver(_TAG + _name, re.compile(f"^(?:{_pattern})$"), None)
-_Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value.replace("_", "")))
+_Loader.add_constructor(_TAG + "int", lambda _, node: int(str(node.value).replace("_", "")))
 
 
 def _parse(text: str) -> Any:
@@ -121,13 +125,19 @@ def _too_large(document: Any) -> bool:
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
     text = read_text(path).replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
-    text = re.sub(r"^```\w*[ \t]*$", "", text, flags=re.M)  # pasted from a page with its fence
     try:
         document = _parse(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from None
-    except (yaml.YAMLError, RecursionError, ValueError) as error:
+    except (
+        yaml.YAMLError,
+        RecursionError,
+        ValueError,
+        IndexError,
+        TypeError,
+        OverflowError,
+    ) as error:
         raise InputError(f"{path}: not YAML: {error}") from None
     if document is None:
         raise InputError(f"{path}: is empty; `spinprint init` writes a config to start from")

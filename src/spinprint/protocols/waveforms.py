@@ -68,7 +68,7 @@ def _named_samples(table: Columns) -> Floats:
     if "gradient" in table.named and not axes:
         return table.need("gradient")
     # An axis may be left out, but not a column whose name is unknown.
-    if not axes or len(list(filter(None, table.headings))) > len(table.named):
+    if not axes or table.unused:
         return table.need(*"xyz")
     zeros = np.zeros(len(table.rows))
     return np.column_stack([table.named.get(axis, zeros) for axis in "xyz"])

@@ -183,10 +183,11 @@ def _close(
     keep &= missing <= ALL_HOLES * area
     if area[~keep].sum() > SCRAPS * area.sum():
         size, owner, loop = max(rim for rim in rims if not keep[rim[1]])
+        share = size / area[owner] if area[owner] else 1.0
         raise InputError(
             f"{name}: has no inside: it is open around {_place(vertices[loop].mean(axis=0))}, in "
             f"the file's unit. That rim has {len(loop)} edges, passes through "
-            f"{_place(vertices[loop[0]])} and spans {size / area[owner]:.0%} of its piece's area, "
+            f"{_place(vertices[loop[0]])} and spans {share:.0%} of its piece's area, "
             f"too much to guess. Close the mesh (open rims: {len(rims):,})."
         )
 

@@ -64,10 +64,12 @@ def _check_count(path: Path, faces: int) -> None:
 
 
 def _plain(data: bytes) -> bytes:
-    """Text with no byte-order mark and \\n line ends."""
+    """Text with no byte-order mark or typographic signs, and \\n line ends."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16").encode()
-    return data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removeprefix(codecs.BOM_UTF8).replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    data = data.replace("\N{MINUS SIGN}".encode(), b"-")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _stl(path: Path, data: bytes) -> Polygons:

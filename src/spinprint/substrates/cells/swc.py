@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.text import read_table
 from spinprint.substrates.cells.surface import Surface, components
+from spinprint.substrates.cells.swc_table import read_points
 from spinprint.substrates.cells.tubes import Tubes, choose_spacing, tube_surface
 
 log = logging.getLogger("spinprint")
 
 SOMA = 1
-MAX_POINTS = 500_000
 RADIUS_RANGE_UM = (0.01, 50.0)  # of the median
 MAX_SIZE_UM = 50_000.0
 
@@ -31,27 +30,14 @@ class Tracing:
 
 def read_swc(path: Path | str) -> Tracing:
     """Read rows of id, type, x, y, z, radius and parent, in µm and in any order."""
-    table = read_table(path)
-    values = table.matrix()
-    places, word = table.lines, "line"
-    if len(values) == 7 and values.shape[1] > 1 and _has_tree(values.T) and not _has_tree(values):
-        values, places, word = values.T, list(range(1, values.shape[1] + 1)), "column"
-    elif len(values) > 1 and places[0] == places[1]:  # transposed with its header
-        places, word = list(range(1, len(values) + 1)), "point"
-    if values.shape[1] < 7:
-        raise InputError(
-            f"{path}: has {values.shape[1]} columns; SWC has 7: id, type, x, y, z, radius, parent."
-        )
-    if len(values) > MAX_POINTS:
-        raise InputError(f"{path}: {len(values):,} points are past the limit of {MAX_POINTS:,}.")
-    values = values[:, :7]
+    values, locate = read_points(path)
     ids, radii, parent_ids = values[:, 0], values[:, 5], values[:, 6]
 
     def refuse(rows: np.ndarray, cause: str) -> None:
         if rows.any():
             row = int(rows.argmax())
             cause = cause.format(parent=parent_ids[row], radius=radii[row])
-            raise InputError(f"{path}, {word} {places[row]}: point {ids[row]:.15g} {cause}.")
+            raise InputError(f"{locate(row)}: point {ids[row]:.15g} {cause}.")
 
     refuse(np.isnan(values.sum(axis=1)), "has a value that is not a number")
     refuse((ids % 1 != 0) | (parent_ids % 1 != 0), "needs whole numbers as its id and its parent")
@@ -78,10 +64,6 @@ def read_swc(path: Path | str) -> Tracing:
             "%s: has %d roots; trees are joined only where they touch.", path, missing.sum()
         )
     return tracing
-
-
-def _has_tree(values: np.ndarray) -> bool:
-    return values.shape[1] >= 7 and not (values[:, [0, 1, 6]] % 1).any() and values[:, 6].min() <= 0
 
 
 def _check_size(path: Path | str, tracing: Tracing) -> None:

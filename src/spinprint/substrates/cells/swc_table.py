@@ -1,0 +1,63 @@
+"""The points of a tracing: SWC's seven columns, or a table that names them."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from spinprint.inputs.columns import Columns, read_columns
+from spinprint.inputs.errors import InputError
+from spinprint.inputs.headings import DIAMETER, RADIUS, Column, identify, position
+from spinprint.inputs.text import read_table
+
+MAX_POINTS = 500_000
+_ORDER = ("id", "type", "x", "y", "z", "radius", "parent")
+_ID = "(?:id|index|idx|no|nr|num(?:ber)?)"
+_COLUMNS = {axis: position(axis) for axis in "xyz"} | {
+    "id": Column(f"n|{_ID}|(?:(?:tree)?node|point|sample){_ID}?"),
+    "type": Column("t|label|(?:swc|node|point)?type(?:id)?|structure(?:id(?:entifier)?)?"),
+    "radius": RADIUS,
+    "diameter": DIAMETER,
+    "parent": Column(f"p|pid|link|parent(?:node|point|sample)?{_ID}?"),
+}
+
+
+def read_points(path: Path | str) -> tuple[np.ndarray, Callable[[int], str]]:
+    """Point × id, type, x, y, z, radius and parent; and where a point stands, for messages."""
+    named = read_columns(path, _COLUMNS, MAX_POINTS)
+    if named.named and not _in_order(named):
+        return _named(named), named.locate
+    table = read_table(path, max_rows=MAX_POINTS) if named.named or named.lead else named
+    values, lines = table.matrix(), table.lines
+    turned = len(values) == 7 and _has_tree(values.T) and not _has_tree(values)
+    values = values.T if turned else values
+    if values.shape[1] < 7:
+        raise InputError(f"{path}: has {values.shape[1]} columns; SWC has 7: {', '.join(_ORDER)}.")
+    if len(values) > MAX_POINTS:
+        raise InputError(f"{path}: {len(values):,} points are past the limit of {MAX_POINTS:,}.")
+
+    def locate(row: int) -> str:
+        return f"{path}, column {row + 1}" if turned else f"{path}, line {lines[row]}"
+
+    return values[:, :7], locate
+
+
+def _in_order(table: Columns) -> bool:
+    """Tracers word SWC's columns in many ways. Those that are known must stand in their places."""
+    keys = list(table.named)
+    if set(_ORDER) <= set(keys) or len(table.headings) < 7 or table.transposed:
+        return False
+    return all(
+        key in _ORDER and identify(table.headings[_ORDER.index(key)], _COLUMNS) == (key, "")
+        for key in keys
+    )
+
+
+def _named(table: Columns) -> np.ndarray:
+    size = "diameter" if table.named.keys() & {"radius", "diameter"} == {"diameter"} else "radius"
+    values = table.need(*(size if key == "radius" else key for key in _ORDER))
+    return values / [1, 1, 1, 1, 1, 2 if size == "diameter" else 1, 1]
+
+
+def _has_tree(values: np.ndarray) -> bool:
+    return values.shape[1] >= 7 and not (values[:, [0, 1, 6]] % 1).any() and values[:, 6].min() <= 0
