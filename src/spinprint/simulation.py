@@ -1,6 +1,8 @@
 """`spinprint.simulate`: the tasks of a build, run in this process."""
 
 import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +11,14 @@ import numpy as np
 from spinprint.dictionary.variables import per_measurement
 from spinprint.inputs.errors import InputError
 from spinprint.plan.config import expand
+from spinprint.plan.costs import task_cost
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import read_protocol
-from spinprint.solvers.base import frozen
+from spinprint.solvers.base import START_S, Cost, Task, frozen
 from spinprint.solvers.settings import Seeded
-from spinprint.solvers.walk.devices import open_device, resolve_backend
+from spinprint.solvers.walk.cpu import Cpu
+from spinprint.solvers.walk.devices import resolve_backend
+from spinprint.solvers.walk.progress import duration
 from spinprint.substrates.base import Morphometry, Substrate
 from spinprint.substrates.grid import Grid
 
@@ -22,6 +27,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("spinprint")
 MOST_SIGNALS = 10**8
+# Work that is estimated to take longer is announced first.
+LONG_S = 10.0
 
 
 def simulate(
@@ -44,12 +51,17 @@ def simulate(
             f"the {MOST_SIGNALS:,} signals that simulate holds in memory; use spinprint build"
         )
     entries = [entry for _, entry in expand({"": grid})]
-    device = open_device(settings.backend, settings.threads)
-    log.info("backend: %s", device.name)
+    cpu = Cpu(settings.threads)
     settings = settings.model_copy(update={"backend": resolve_backend(settings.backend)})
     plan = Plan(Families(entries, settings, settings.seed), measurements)
     if shortfall := plan.rotation.shortfall(tables=False):
         log.warning("protocol: %s", shortfall)
+    if notice := plan.notice():
+        log.warning("%s", notice)
+    on_gpu = [index for index, task in enumerate(plan.tasks) if task.uses_gpu]
+    backend = "gpu" if on_gpu or settings.backend == "gpu" else cpu.name
+    log.info("backend: %s", backend)
+    _check_files(entries)
     geometries: dict[Any, tuple[Any, Morphometry]] = {}
 
     def geometry(entry: Substrate) -> tuple[Any, Morphometry]:
@@ -67,11 +79,14 @@ def simulate(
         return task.run(*geometry(task.substrate), settings.threads)
 
     fractions = np.array([entry.intra_fraction(geometry(entry)[1]) for entry in entries])
-    for task in plan.tasks:
-        task.cost(geometry(task.substrate)[1])  # refuses work that would never end
+    _announce(
+        [(task, task_cost(task, geometry(task.substrate)[1])) for task in plan.tasks], cpu.threads
+    )
     # One BLAS thread, as in a build's jobs: its sums then come in the same order.
     size = plan.block_entries
     with threadpool_limits(1):
+        if on_gpu:
+            _side_by_side(result, on_gpu, [i for i, t in enumerate(plan.tasks) if not t.uses_gpu])
         starts = range(0, len(entries), size)
         blocks = [plan.variables(slice(at, at + size), fractions, result)[0] for at in starts]
     variables = {
@@ -80,4 +95,37 @@ def simulate(
     } | per_measurement(measurements)
     if lost := variables["lost_walkers"][1].max():
         log.warning("%d walkers stalled or left their compartment", lost)
-    return xr.Dataset(variables, attrs={"backend": device.name})
+    return xr.Dataset(variables, attrs={"backend": backend})
+
+
+def _check_files(entries: list[Substrate]) -> None:
+    """So that the last file of a grid is not found damaged after the others were built."""
+    sources = {frozen(entry.source()): entry for entry in entries}
+    for entry in list(sources.values())[1:]:
+        entry.check()
+
+
+def _announce(costs: list[tuple[Task, Cost]], threads: int) -> None:
+    seconds = [
+        max(cost.seconds - START_S, 0) / (threads if task.threaded and not task.uses_gpu else 1)
+        for task, cost in costs
+    ]
+    if sum(seconds) >= LONG_S:
+        longest = costs[int(np.argmax(seconds))][0]
+        log.warning(
+            "estimated time: about %s; the longest part is %s. A larger standard_error is quicker.",
+            *(duration(sum(seconds)), longest.label),
+        )
+
+
+def _side_by_side(run: Callable[[int], object], on_gpu: list[int], others: list[int]) -> None:
+    """The cores work while the GPU does."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        meanwhile = [pool.submit(run, index) for index in others]
+        for index in on_gpu:
+            run(index)
+        for future in meanwhile:
+            future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

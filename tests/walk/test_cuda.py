@@ -68,6 +68,21 @@ def test_short_launches_change_nothing(cuda, monkeypatch, tmp_path):
     assert cuda == "device" or host_cuda.launches.count("walk_kernel") > 2
 
 
+def test_auto_shares_a_grid_between_gpu_and_cores(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", host_cuda)
+    grid = {"kind": "square", "radius_um": 3, "fraction": [0.1, 0.6], "diffusivity_um2_ms": 2}
+    arguments, error = (grid, pgse([0, 1000], small=1, big=2)), {"standard_error": 0.01}
+    on_cpu = spinprint.simulate(*arguments, **error)
+    assert on_cpu.attrs["backend"].startswith("cpu")
+    monkeypatch.setattr(devices, "GPU_LEAST_CORE_S", 0)
+    monkeypatch.setattr(devices, "GPU_WALKERS", 2000)  # between the two entries' needs
+    shared = spinprint.simulate(*arguments, **error)
+    assert shared.attrs["backend"] == "gpu"
+    on_gpu = spinprint.simulate(*arguments, backend="gpu", **error)
+    assert shared["signal"][0].equals(on_gpu["signal"][0])
+    assert shared["signal"][1].equals(on_cpu["signal"][1])
+
+
 @pytest.mark.parametrize("fault", [*host_cuda.FAULTS, "wrong"])
 def test_a_broken_gpu_is_refused_and_auto_falls_back(monkeypatch, caplog, request, fault):
     monkeypatch.setitem(sys.modules, "cupy", host_cuda)

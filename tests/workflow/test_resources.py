@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from workflow.building import (
     AXONS,
     PACK,
     PORES,
+    ROOT,
     SPINPRINT,
     WATER,
     begin,
@@ -20,7 +22,10 @@ from workflow.building import (
 )
 
 from spinprint.jobs.__main__ import take_gpu
+from spinprint.plan.config import Config
+from spinprint.plan.graph import Build
 from spinprint.plan.paths import Paths
+from spinprint.solvers.walk.devices import resolve_for_jobs
 
 
 def walk_of(planned):
@@ -72,14 +77,43 @@ def _with_module(name, source):
 
 
 def test_no_more_walks_start_than_there_are_gpus():
-    """The stand-in has one device and can do nothing, so each walk fails."""
-    cupy = "class cuda:\n class runtime:\n  getDeviceCount = lambda: 1\n"
-    settings = config(axons=AXONS | {"fraction": [0.4, 0.5]}) | {"simulation": {"backend": "auto"}}
+    """The stand-in has one device, which passes the probe and is gone in every job."""
+    cupy = (
+        f"import os, sys; sys.path.append({str(ROOT / 'tests')!r}); from host_cuda import *\n"
+        "if 'spinprint.jobs' in sys.orig_argv: os.environ['HOST_CUDA_FAULT'] = 'driver'\n"
+    )
+    settings = config(axons=AXONS | {"fraction": [0.4, 0.5]}) | {"simulation": {"backend": "gpu"}}
     flags = ["--cores", "4", "--jobs", "4", "--until", "walk"]
     environment = _with_module("cupy", cupy)
     said = command(*SPINPRINT, "build", saved(settings), *flags, env=environment, status=1)
     assert "backend: gpu" in said
     assert len(list(Path("out/logs/walk").iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("cupy", "cause"),
+    [("import os; os._exit(139)", "CuPy crashed"), ("import libcudart", "CuPy does not load")],
+)
+def test_auto_outlives_a_broken_cupy(monkeypatch, caplog, cupy, cause):
+    monkeypatch.setenv("PYTHONPATH", _with_module("cupy", cupy)["PYTHONPATH"])
+    monkeypatch.syspath_prepend("modules")
+    assert resolve_for_jobs("auto") == ("cpu", 0)
+    assert cause in caplog.text
+
+
+def test_auto_gives_a_gpu_only_the_walks_that_fill_it():
+    def walks(backend, **simulation):
+        settings = config(small=AXONS, long=AXONS | {"radius_um": 0.05, "fraction": 0.51})
+        settings["simulation"] = simulation
+        jobs = Build(Config.parse(settings, ""), Paths(Path("out")), backend).jobs.values()
+        return [job for job in jobs if job.stage.startswith("walk")]
+
+    assert [job.gpu for job in walks("auto")] == [False, True]
+    assert walks("auto")[0].name == walks("cpu")[0].name  # its result is kept
+    assert not any(job.gpu for job in walks("auto", walkers=5000))
+    assert all(job.gpu for job in walks("gpu", walkers=5000))
+    split = {b: len(walks(b, walkers=10**9, time_steps=20_000)) for b in ("cpu", "auto")}
+    assert split["cpu"] > 5 * split["auto"]
 
 
 def test_a_killed_job_is_named_and_tried_again():

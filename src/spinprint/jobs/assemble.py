@@ -68,7 +68,13 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
 
     settings = config.simulation.model_copy(update={"backend": work["backend"]})
     families = Families([substrate for _, substrate in entries], settings, config.seed)
-    described = zip(entries, families.methods, strict=True)
+    plans = {
+        name: Plan(families, Protocol.load(paths.protocol(key)))
+        for name, key in work["protocols"].items()
+    }
+    walked = set().union(*(plan.walked for plan in plans.values()))
+    methods = ("monte_carlo" if i in walked else m for i, m in enumerate(families.methods))
+    described = zip(entries, methods, strict=True)
     index = build_index((name, s, morphometry(s), method) for (name, s), method in described)
     if geometries:
         folders = (_geometry_of(substrate, geometries) for _, substrate in entries)
@@ -78,16 +84,15 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
         "spinprint_version": __version__,
         "config": work["config"],
         "input_sha256": work["inputs"],
-        "backend": work["backend"],
+        "backend": "cpu" if work["backend"] == "cpu" else "gpu",
         "protocols": list(work["protocols"]),
         "entries": len(index),
         "varied": varied_parameters(index),
     }
     seconds = _stage_seconds(job, paths)
     with replacing(paths.output, index, attributes) as writer:
-        for name, key in work["protocols"].items():
-            protocol = Protocol.load(paths.protocol(key))
-            plan = Plan(families, protocol)
+        for name, plan in plans.items():
+            protocol = plan.protocol
             writer.write(name, per_measurement(protocol))
             if plan.rotation.has_tables:
                 writer.write(f"{name}/turning", plan.rotation.constants())

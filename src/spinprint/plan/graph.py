@@ -1,6 +1,7 @@
 """Everything that a config asks for, as jobs. All input is checked here, before any job starts."""
 
 import json
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -21,6 +22,7 @@ from spinprint.protocols import Protocol, protocol_files, read_protocol
 from spinprint.solvers.base import Cost, Task, describe, frozen, result_type
 from spinprint.substrates.base import Morphometry, Substrate
 
+log = logging.getLogger("spinprint")
 MOST_SIGNALS = 10**10
 
 
@@ -30,7 +32,8 @@ def _key(identity: Any) -> str:
 
 class Build:
     def __init__(self, config: Config, paths: Paths, backend: str, imported: bool = False) -> None:
-        """`backend` is cpu or gpu. If `imported`, another workflow's rules may make the scans."""
+        """`backend` is auto only if a GPU works. If `imported`, another workflow's rules may make
+        the scans."""
         self.config, self.paths, self.backend = config, paths, backend
         self.digests = Digests(paths.digests)
         self.jobs: dict[Name, Job] = {}
@@ -55,10 +58,14 @@ class Build:
             self._geometry(substrate)
         settings = config.simulation.model_copy(update={"backend": backend})
         families = Families(substrates, settings, config.seed)
-        results = {
-            name: list(map(self._task, Plan(families, protocol).tasks))
-            for name, protocol in self.protocols.items()
-        }
+        results = {}
+        for name, protocol in self.protocols.items():
+            plan = Plan(families, protocol)
+            results[name] = list(map(self._task, plan.tasks))
+            if notice := plan.notice():
+                log.info("protocols.%s: %s", name, notice)
+        if backend == "auto" and not any(job.gpu for job in self.jobs.values()):
+            self.backend = "cpu"
         self._products(results)
 
     def job(self, name: Name) -> Job:
@@ -67,7 +74,7 @@ class Build:
         if name in self._guessed and (found := built_morphometry(self.paths.result(*job.after[0]))):
             task, share = self._guessed.pop(name)
             with suppress(InputError):  # the job itself will say so
-                cost = task.cost(found).share(share)
+                cost = costs.task_cost(task, found).share(share)
                 self.jobs[name] = job = replace(job, **vars(cost))
         return job
 
@@ -108,7 +115,7 @@ class Build:
         self.used_protocols[protocol.digest] = protocol
         geometry = self._geometry(substrate)
         built = self._morphometry[geometry[0]] if geometry else substrate.morphometry(None)
-        whole = task.cost(substrate.estimated_morphometry() if built is None else built)
+        whole = costs.task_cost(task, substrate.estimated_morphometry() if built is None else built)
         name = _key([task.solver, self.digests.by_content(task.key()), protocol.digest, geometry])
         work = {
             "solver": task.solver,

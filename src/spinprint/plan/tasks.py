@@ -1,7 +1,7 @@
 """The tasks that a set of entries needs under one protocol, and where each entry finds its own."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from spinprint.dictionary.rotation import Rotation
 from spinprint.dictionary.signals import Signals, combine
 from spinprint.dictionary.variables import Variables, per_entry
 from spinprint.protocols import Protocol
-from spinprint.solvers.base import Compartment, Task, result_type
+from spinprint.solvers.base import Compartment, Task, describe, result_type
 from spinprint.solvers.choice import choose, method_of
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
@@ -36,14 +36,22 @@ class Member(NamedTuple):
 class Families:
     """Every entry's compartments, sorted by what can be computed together."""
 
-    def __init__(self, substrates: list[Substrate], settings: Simulation, seed: int) -> None:
+    def __init__(
+        self,
+        substrates: list[Substrate],
+        settings: Simulation,
+        seed: int,
+        walked: Set[int] = frozenset(),
+    ) -> None:
+        """The entries in `walked` go to walkers, whatever the method."""
         self.substrates, self.settings, self.seed = substrates, settings, seed
         self.members: dict[Family, dict[Any, Member]] = defaultdict(dict)
         self.methods: list[str] = []
         self.forms: dict[Form, int] = {}  # numbered as they come
         self.form_of = np.empty(len(substrates), int)
         for entry, substrate in enumerate(substrates):
-            chosen, form = choose(substrate, settings.method), Form.of(substrate)
+            method = "monte_carlo" if entry in walked else settings.method
+            chosen, form = choose(substrate, method), Form.of(substrate)
             self.form_of[entry] = self.forms.setdefault(form, len(self.forms))
             self.methods.append(method_of({solver.solver for solver, _ in chosen}))
             for solver, compartment in chosen:
@@ -59,6 +67,11 @@ class Plan:
     def __init__(self, families: Families, protocol: Protocol) -> None:
         self.families, self.protocol = families, protocol
         self.rotation = Rotation(protocol, families.forms)
+        self.walked = self._beyond() if families.settings.method != "pde" else set()
+        if self.walked:
+            self.families = Families(
+                families.substrates, families.settings, families.seed, self.walked
+            )
         self.tasks: list[Task] = []
         # Entry × compartment: the task, or −1, and the row of its result.
         self._task, self._row = np.full((2, len(families.substrates), 2), -1)
@@ -72,6 +85,22 @@ class Plan:
                     self._row.flat[member.places] = row
                 compartments = [member.compartment for member in batch]
                 self.tasks.append(solver(compartments, rows, families.settings, families.seed))
+
+    def _beyond(self) -> set[int]:
+        """The entries that their solver cannot compute under this protocol."""
+        return {
+            place // 2
+            for (solver, _, form), members in self.families.members.items()
+            for compartment, places in members.values()
+            if solver.is_beyond(compartment, self.rotation.probes[form].protocol)
+            for place in places
+        }
+
+    def notice(self) -> str | None:
+        if not self.walked:
+            return None
+        first = describe(self.families.substrates[min(self.walked)].parameters())
+        return f"walkers take over {len(self.walked):,} entries too wide for MCF, such as {first}"
 
     def _merged(self) -> Iterable[tuple[type[Task], Protocol, dict[Any, Member]]]:
         """Forms that need the same probes under this protocol share their tasks."""

@@ -60,6 +60,11 @@ class Task(ABC):
         """Whether it can compute this compartment."""
 
     @classmethod
+    def is_beyond(cls, compartment: Compartment, protocol: Protocol) -> bool:
+        """Whether it applies, but not under this protocol. Walkers then take the entry over."""
+        return False
+
+    @classmethod
     @abstractmethod
     def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:
         """Compartments of one family can share a task, and so have the same stored geometry.

@@ -1,6 +1,7 @@
 """From a substrate's lists and ranges to its entries."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from itertools import product
 from math import prod
@@ -28,7 +29,22 @@ class Range(Strict):
         return f"unknown key '{key}'; a range has from, to and step"
 
 
-def _range(values: Mapping[str, Any], where: str) -> list[float]:
+@dataclass(frozen=True)
+class _Steps:
+    """A range's values are made only once its grid is known to be within the limits."""
+
+    start: Decimal
+    step: Decimal
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[float]:
+        return (float(self.start + i * self.step) for i in range(self.count))
+
+
+def _range(values: Mapping[str, Any], where: str) -> _Steps:
     if "from" not in values:
         raise InputError(f"{where}: a range needs from, to and step")
     span = Range.parse({"from_" if k == "from" else k: v for k, v in values.items()}, where)
@@ -39,14 +55,14 @@ def _range(values: Mapping[str, Any], where: str) -> list[float]:
     count = int((end - start) / step + Decimal("1e-6")) + 1
     if count > MAX_ENTRIES:
         raise InputError(f"{where}: the range has too many values; the limit is {MAX_ENTRIES:,}")
-    return [float(start + i * step) for i in range(count)]
+    return _Steps(start, step, count)
 
 
 def _is_list(value: Any) -> bool:
     return isinstance(plain(value), Sequence) and not isinstance(value, str)
 
 
-def _axis(value: Any, triple: bool, where: str) -> list[Any]:
+def _axis(value: Any, triple: bool, where: str) -> list[Any] | _Steps:
     value = plain(value)
     if isinstance(value, Mapping):
         return _range(value, where)

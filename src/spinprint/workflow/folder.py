@@ -80,12 +80,14 @@ def summary(build: Build, pending: list[Job], cores: int | None) -> list[str]:
     lines = [
         f"{build.entries:,} entries × {build.measurements:,} measurements, "
         f"about {megabytes:,.1f} MB, in {build.paths.output}",
-        f"backend: {build.backend}",
+        f"backend: {'gpu for the large walks' if build.backend == 'auto' else build.backend}",
         f"{len(pending):,} jobs to run" + "".join(f", {n:,} {s}" for s, n in stages.items()),
     ]
     if pending:
-        seconds = sum(job.seconds for job in pending)
+        seconds = sum(job.seconds for job in pending if not job.gpu)
         lines.append(f"estimated time: about {duration(seconds)} on one CPU core")
-        if cores and cores > 1 and build.backend == "cpu":
+        if cores and cores > 1:
             lines[-1] += f", {duration(seconds / cores)} on {cores} cores"
+        if on_gpu := sum(job.seconds for job in pending if job.gpu):
+            lines[-1] += f"; and perhaps {duration(on_gpu)} on a GPU"
     return lines

@@ -65,17 +65,15 @@ def _backend_on_cluster(workflow: Any, backend: str) -> str:
 
 def _backend_here(workflow: Any, backend: str) -> str:
     """As many walks run at a time as there are GPUs, each on its own."""
-    from spinprint.solvers.walk.devices import resolve_backend
+    from spinprint.solvers.walk.devices import resolve_for_jobs
 
-    if resolve_backend(backend) == "cpu":
-        return "cpu"
-    import cupy
-
-    count = cupy.cuda.runtime.getDeviceCount()
+    backend, count = resolve_for_jobs(backend)
+    if backend == "cpu":
+        return backend
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
     os.environ[SHARED_GPUS] = ",".join(visible.split(",")[:count])
     internals.limit_gpus(workflow, count)
-    return "gpu"
+    return backend
 
 
 class Run:

@@ -11,6 +11,7 @@ from spinprint.protocols import Protocol
 from spinprint.protocols.orientations import spread_powder
 from spinprint.solvers import mcf
 from spinprint.solvers.base import BASE_MB, START_S, Compartment, Cost, Task, frozen, result_type
+from spinprint.solvers.mcf.reach import too_wide
 from spinprint.substrates.base import Morphometry, Parameters, Substrate
 
 
@@ -56,6 +57,12 @@ class Mcf(Task):
     def applies(cls, substrate: Substrate, inside: bool) -> bool:
         first = inside == substrate.compartments[0]
         return first and not substrate.permeable and substrate.pore() is not None
+
+    @classmethod
+    def is_beyond(cls, compartment: Compartment, protocol: Protocol) -> bool:
+        substrate = compartment.substrate
+        pack = substrate.estimated_morphometry() if substrate.source_keys else {}
+        return too_wide(substrate.pore() or {}, pack.get("mean_radius_um"), protocol)
 
     @classmethod
     def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:

@@ -19,6 +19,10 @@ MAX_DEGREE = {(1, False): 2000, (2, False): 220, (3, False): 220, (2, True): 160
 SHAPES = {1: "slab of half-width", 2: "cylinder of radius", 3: "sphere of radius"}
 
 
+class TooWide(InputError):
+    """The pore needs more modes than MAX_DEGREE allows."""
+
+
 @dataclass(frozen=True)
 class Pore:
     """A slab, a disk or a ball."""
@@ -62,7 +66,7 @@ class Solver:
     def _check_degree(self, allowance: int) -> None:
         limit = allowance * MAX_DEGREE[self.pore.dimension, self.phases.shape[2] > 1]
         if self.degree > limit:
-            raise InputError(
+            raise TooWide(
                 f"a {SHAPES[self.pore.dimension]} {self.pore.radius_um:g} µm is too wide for MCF "
                 f"under this protocol (q·r = {self.reach:.3g}, diffusivity "
                 f"{self.pore.diffusivity_um2_ms:g} µm²/ms): it needs modes of degree "

@@ -1,8 +1,11 @@
 """The choice of device, and the check that a GPU must pass before it is trusted."""
 
+import json
 import logging
+import subprocess
 import sys
 from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -18,20 +21,37 @@ from spinprint.substrates.regions import Lattice
 
 log = logging.getLogger("spinprint")
 
+# Estimates, as no GPU has been timed. A device holds about so many threads at once; starting CUDA
+# and compiling take each job seconds; and a device is planned with as if it were so many cores.
+GPU_WALKERS, GPU_LEAST_CORE_S, GPU_CORES = 100_000, 60.0, 20
+
+
+def fills_gpu(walkers: float, core_seconds: float) -> bool:
+    return bool(walkers >= GPU_WALKERS and core_seconds >= GPU_LEAST_CORE_S)
+
 
 def resolve_backend(backend: str) -> str:
-    """Either cpu or gpu. A GPU counts once it has compiled a kernel, and run it rightly."""
-    if backend == "cpu":
-        return backend
-    return settle_backend(backend, gpu_fault())
+    """auto becomes cpu unless a GPU has compiled a kernel, and run it rightly."""
+    return backend if backend == "cpu" else _settle(backend, gpu_fault())
 
 
-def settle_backend(backend: str, fault: str | None) -> str:
+def resolve_for_jobs(backend: str) -> tuple[str, int]:
+    """With the number of GPUs. Another process looks, or this one would hold on to a device."""
+    if backend == "cpu" or not find_spec("cupy"):
+        return resolve_backend(backend), 0
+    probe = subprocess.run([sys.executable, "-P", "-m", __name__], capture_output=True, text=True)
+    fault, count = f"CuPy crashed (status {probe.returncode})", 0
+    if not probe.returncode:
+        fault, count = json.loads(probe.stdout.splitlines()[-1])
+    return _settle(backend, fault), count
+
+
+def _settle(backend: str, fault: str | None) -> str:
     if fault and backend == "gpu":
         raise InputError(f"backend: gpu cannot be used: {fault}. Use backend: cpu or auto.")
     if fault and fault != gpu.NO_CUPY:
         log.warning("backend: auto takes the CPU, since %s.", fault)
-    return "cpu" if fault else "gpu"
+    return "cpu" if fault else backend
 
 
 def open_device(backend: str, threads: int | None) -> Device:
@@ -69,3 +89,8 @@ def _short_walk(device: Device) -> float:
     readout = Readout(domain_of(Lattice(6, 2.5)), Medium(), [Scaling(1, 0.5)], protocol)
     tally = Launcher(readout, Clock.even(0.5, 20), (1, 2), device).tally(0, 2048)
     return readout.statistics(tally.sums, tally.walkers)[0].item()
+
+
+if __name__ == "__main__":
+    found = gpu_fault()
+    print(json.dumps([found, 0 if found else sys.modules["cupy"].cuda.runtime.getDeviceCount()]))

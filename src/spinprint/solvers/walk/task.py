@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import Compartment, Cost, Task, describe, frozen
 from spinprint.solvers.settings import Simulation
 from spinprint.solvers.walk.accuracy import Target, Walk
 from spinprint.solvers.walk.cost import walk_cost
-from spinprint.solvers.walk.devices import open_device
+from spinprint.solvers.walk.devices import fills_gpu, open_device
 from spinprint.solvers.walk.domains import domain_of
 from spinprint.solvers.walk.progress import Progress
 from spinprint.solvers.walk.readout import Medium, Readout, Scaling
@@ -99,9 +100,20 @@ class MonteCarlo(Task):
     def scalings(self) -> list[Scaling]:
         return self.members
 
-    @property
+    @cached_property
     def uses_gpu(self) -> bool:
-        return self.settings.backend == "gpu"
+        """By a guess at the geometry, so that the key is the same before and after it is built."""
+        if self.settings.backend != "auto":
+            return self.settings.backend == "gpu"
+        guess = self.substrate.estimated_morphometry()
+        try:
+            return fills_gpu(self.target(guess).likely_walkers(1), self.cost(guess).seconds)
+        except InputError:  # past all reason, if the guess is right
+            return True
+
+    @property
+    def backend(self) -> str:
+        return "gpu" if self.uses_gpu else "cpu"
 
     @property
     def label(self) -> str:
@@ -113,7 +125,7 @@ class MonteCarlo(Task):
             "geometry": self.substrate.unit_geometry(),
             "conditions": asdict(self.conditions),
             "scalings": [list(vars(scaling).values()) for scaling in self.scalings],
-            "settings": self.settings.model_dump(exclude={"method"}),
+            "settings": self.settings.model_dump(exclude={"method"}) | {"backend": self.backend},
             "seed": self.seed,
         }
 
@@ -130,7 +142,7 @@ class MonteCarlo(Task):
         return [list(g) for _, g in groupby(self.scalings, lambda r: (r.pace, r.lossy))]
 
     def walks(self, built: Any, morphometry: Morphometry, threads: int | None) -> list[Walk]:
-        medium, device = self.conditions.medium, open_device(self.settings.backend, threads)
+        medium, device = self.conditions.medium, open_device(self.backend, threads)
         domain = domain_of(self.substrate.region(built, medium.inside))
         stream = stream_of(self.seed, self.substrate.unit_geometry(), medium.inside)
         target = self.target(morphometry)
