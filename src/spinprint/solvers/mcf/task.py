@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from math import cos, frexp, hypot, radians, sin
+from math import cos, frexp, hypot, inf, radians, sin
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,11 @@ from spinprint.protocols import Protocol
 from spinprint.protocols.orientations import spread_powder
 from spinprint.solvers import mcf
 from spinprint.solvers.base import BASE_MB, START_S, Compartment, Cost, Task, frozen, result_type
-from spinprint.solvers.mcf.reach import too_wide
+from spinprint.solvers.mcf.reach import wide_solves
 from spinprint.substrates.base import Morphometry, Parameters, Substrate
+
+# Water in so wide a pore is nearly free, and walkers do it sooner.
+LONGEST_SOLVE_S = 10.0
 
 
 def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
@@ -49,6 +52,12 @@ def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
             return mcf.cylinders(built.radii_um * pore.get("g_ratio", 1.0), protocol, *water)
 
 
+def _wide_solves(compartment: Compartment, protocol: Protocol) -> list[float]:
+    substrate = compartment.substrate
+    pack = substrate.estimated_morphometry() if substrate.source_keys else {}
+    return wide_solves(substrate.pore() or {}, pack.get("mean_radius_um"), protocol)
+
+
 class Mcf(Task):
     solver = "mcf"
     exact = True
@@ -60,9 +69,7 @@ class Mcf(Task):
 
     @classmethod
     def is_beyond(cls, compartment: Compartment, protocol: Protocol) -> bool:
-        substrate = compartment.substrate
-        pack = substrate.estimated_morphometry() if substrate.source_keys else {}
-        return too_wide(substrate.pore() or {}, pack.get("mean_radius_um"), protocol)
+        return max(_wide_solves(compartment, protocol), default=0) > LONGEST_SOLVE_S
 
     @classmethod
     def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:
@@ -83,7 +90,9 @@ class Mcf(Task):
         pieces = sum(len(profile.q) for profile in protocol.profiles)
         directions = len(protocol) if protocol.profile.shape[1] > 1 else 1
         solves = len(self.compartments) * (30 if "elements" in morphometry else 1)
-        return Cost(START_S + solves * (4e-3 + 1e-4 * pieces * directions**0.5), 2 * BASE_MB)
+        seconds = solves * (4e-3 + 1e-4 * pieces * directions**0.5)
+        wide = (s for c in self.compartments for s in _wide_solves(c, protocol) if s < inf)
+        return Cost(START_S + seconds + sum(wide), 2 * BASE_MB)
 
     def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
         results = np.zeros(len(self.compartments), result_type(len(self.protocol)))
