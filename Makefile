@@ -1,6 +1,6 @@
 # make dictionary [CONFIG=my.yaml] [FLAGS="--cores 4"]   build a dictionary
 # make test, make lint                                   check the code
-# Each installs what it needs into .venv. EXTRAS=gpu adds CuPy.
+# Each installs what it needs into .venv. EXTRAS=cuda12 or cuda13 adds what a GPU needs.
 
 PYTHON ?= python3
 CONFIG ?= config/config.yaml

@@ -7,27 +7,27 @@ channels:
   - nodefaults
 dependencies:
   - python >=3.11
-  - dipy >=1.9
-  - matplotlib-base >=3.8
+  - dipy >=1.10
+  - matplotlib-base >=3.8.4
   - nibabel >=5.2
-  - numpy >=2.0
-  - pandas >=2.2
-  - pillow >=10
-  - psutil >=5.9
+  - numpy >=2.4.5
+  - pandas >=2.3.3
+  - pillow >=10.4
+  - psutil >=5.9.4
   - pyarrow >=16
-  - pydantic >=2.7
-  - pyyaml >=6
+  - pydantic >=2.11
+  - pyyaml >=6.0.3
   - rich >=13
   - scikit-fem >=10
-  - scikit-image >=0.23
-  - scipy >=1.13
+  - scikit-image >=0.23.1
+  - scipy >=1.15
   - snakemake >=9.27,<10
   - snakemake-executor-plugin-slurm >=2.8
   - threadpoolctl >=3
-  - tifffile >=2024.8
+  - tifffile >=2024.8.10
   - trimesh >=4.4
-  - xarray >=2025.1
-  - zarr >=3,<4
+  - xarray >=2025.3
+  - zarr >=3.0.8,<4
   # To compile spinprint itself.
   - cmake >=3.18
   - cxx-compiler
