@@ -85,7 +85,9 @@ def test_conda_environments_agree_with_pyproject(device):
     project = PROJECT["project"]
     wanted = [f"python{project['requires-python']}", *project["dependencies"]]
     wanted += PROJECT["build-system"]["requires"] + project["optional-dependencies"].get(device, [])
-    wanted = {w.replace("matplotlib", "matplotlib-base").replace("-cuda12x", "") for w in wanted}
+    wanted = {
+        w.replace("matplotlib", "matplotlib-base").replace("-cuda12x[ctk]", "") for w in wanted
+    }
     found = {
         line.replace(" ", "") for line in read_yaml(ROOT / f"envs/{device}.yaml")["dependencies"]
     }
