@@ -23,6 +23,7 @@ endif()
 find_package(nanobind CONFIG REQUIRED)
 
 add_subdirectory(src/spinprint/solvers/walk)
+add_subdirectory(src/spinprint/substrates/cells)
 add_subdirectory(src/spinprint/substrates/packing)
 add_subdirectory(src/spinprint/fitting)
 

@@ -61,4 +61,4 @@ if __name__ == "__main__":
         print(f"{f'{len(mesh.faces):,} faces':23} {mesh.volume_um3:10.1f} {mesh.area_um2:9.1f}")
     mask = branched_mask(0.15)
     name = "{} × {} × {} voxels".format(*mask.shape)
-    print(f"{name:23} {mask.volume_um3:10.1f} {mask.area_um2(periodic=False):9.1f}")
+    print(f"{name:23} {mask.volume_um3:10.1f} {mask.area_um2():9.1f}")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import trimesh
+from PIL import Image
 
 WATER = {"diffusivity_um2_ms": 2.0}
 PACK = {"shape": 8, "scale_um": 0.4, "count": 30}
@@ -19,6 +20,27 @@ def mask_file(folder, array, voxel_um, **more):
     path = folder / "mask.npy"
     np.save(path, array)
     return {"kind": "mask", "file": str(path), "voxel_um": voxel_um} | WATER | more
+
+
+def section_file(folder, array, voxel_um, **more):
+    """From an array indexed x, y."""
+    path = folder / "section.png"
+    Image.fromarray(array.T.astype(np.uint8)).save(path)
+    return {"kind": "mask", "file": str(path), "voxel_um": voxel_um} | WATER | more
+
+
+def sphere_file(folder, rows, header="x,y,z,radius,cell", **more):
+    path = folder / "spheres.csv"
+    np.savetxt(path, rows, "%.10g", ",", header=header, comments="")
+    return {"kind": "sphere_list", "file": str(path)} | WATER | more
+
+
+def open_tube(radius, length, sections=64):
+    """Along z, with the true cylinder's volume."""
+    angle = 2 * np.pi / sections
+    tube = trimesh.creation.cylinder(radius * (angle / np.sin(angle)) ** 0.5, length, sections)
+    tube.update_faces(np.abs(tube.face_normals[:, 2]) < 0.5)
+    return tube
 
 
 def ball_mask(radius_voxels, margin=1):
@@ -39,14 +61,16 @@ SIMPLE = {
     "sphere": {"radius_um": 5},
     "capped": {"kind": "cylinder", "radius_um": 4, "length_um": 9},
     "box": {"size_um": [6, 9, 12]},
+    "axon": {"radius_um": 3, "beading": 0.4, "beading_wavelength_um": 11}
+    | {"undulation_um": 2, "undulation_wavelength_um": 25},
     "hexagonal": {"radius_um": 3, "fraction": 0.7},
     "square": {"radius_um": 3, "fraction": 0.6},
     "crossing": {"radius_um": 3, "fraction": 0.6, "angle_deg": 50},
     "gamma": PACK | {"fraction": 0.6},
     "spheres": PACK | {"fraction": 0.4},
 }
-NAMES = [*SIMPLE, "mesh", "mask"]
-TWO_SIDED = NAMES[5:]
+NAMES = [*SIMPLE, "mesh", "mask", "open mesh", "labels", "section", "sphere_list"]
+TWO_SIDED = NAMES[6:]
 
 
 def substrate(name, folder):
@@ -54,4 +78,16 @@ def substrate(name, folder):
         return mesh_file(folder, ball_mesh(4, 2), compartment="both", box_um=10)
     if name == "mask":
         return mask_file(folder, ball_mask(4), [1, 0.8, 1.2], compartment="both")
+    cut = {"compartment": "both", "boundary": "mirror"}
+    if name == "open mesh":
+        return mesh_file(folder, open_tube(3, 6, 16), box_um=[9, 8, 6], **cut)
+    labels = np.random.default_rng(0).integers(4, size=(5, 4, 3))
+    cells = {"labels": "separate", "myelin_value": 1}
+    if name == "labels":
+        return mask_file(folder, labels, [3, 4, 5], **cut, **cells)
+    if name == "section":
+        return section_file(folder, labels[..., 0], [3, 4], **cut, **cells)
+    if name == "sphere_list":
+        rows = [[3, 3 + z % 2, z, 2.5, 0] for z in range(9)] + [[8, 8, 4, 3, 1]]
+        return sphere_file(folder, rows, box_um=[10, 9, 8], **cut)
     return {"kind": name} | WATER | SIMPLE[name]

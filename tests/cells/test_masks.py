@@ -132,7 +132,6 @@ def test_a_short_side_is_not_taken_for_colours(tmp_path, shape):
         ("a.npy", lambda path: np.save(path, XYZ[0]), "three axes"),
         ("a.npy", lambda path: np.save(path, XYZ.astype(object)), "NumPy array"),
         ("a.npy", lambda path: np.lib.format.open_memmap(path, "w+", "u1", (1300,) * 3), "limit"),
-        ("a.tif", lambda path: tifffile.imwrite(path, XYZ[0]), "single picture"),
         (
             "a.tif",
             lambda path: tifffile.imwrite(path, np.stack([XYZ, XYZ]), **IMAGEJ),
@@ -161,7 +160,7 @@ def test_volume_and_area(inside, periodic):
     tiled = inside if periodic else np.pad(inside, 1)
     walls = [(tiled != np.roll(tiled, 1, axis)).sum() for axis in range(3)]
     assert voxels.volume_um3 == 10 * inside.sum()
-    assert voxels.area_um2(periodic) == np.dot(walls, [10, 5, 2])
+    assert voxels.area_um2("periodic" if periodic else "wall") == np.dot(walls, [10, 5, 2])
 
 
 @pytest.mark.parametrize("inside", [XYZ, XYZ[:3, :, :4]])

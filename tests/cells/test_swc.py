@@ -109,3 +109,14 @@ def test_named_columns_win(read, text):
     tracing = read(text)
     assert tracing.points_um.tolist() == [[0, 0, 0], [9, 8, 7]]
     assert tracing.radii_um.tolist() == [5, 1] and tracing.parents.tolist() == [-1, 0]
+
+
+def test_a_tracing_in_voxels_gets_a_notice_and_takes_a_unit(tmp_path, caplog):
+    path = tmp_path / "voxels.swc"
+    path.write_text("1 1 0 0 0 250 -1\n2 3 300 0 0 30 1\n3 3 500 0 0 30 2\n4 3 700 0 0 30 3\n")
+    tracing = read_swc(path, 0.008)
+    assert tracing.radii_um == pytest.approx([2, 0.24, 0.24, 0.24])
+    assert tracing.points_um[:, 0] == pytest.approx([0, 2.4, 4, 5.6])
+    assert not caplog.text
+    read_swc(path)
+    assert "unit_um" in caplog.text

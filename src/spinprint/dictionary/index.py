@@ -33,11 +33,12 @@ def build_index(entries: Iterable[tuple[str, Substrate, Morphometry, str]]) -> "
             [
                 substrate.intra_fraction(morphometry),
                 *(morphometry.get(column, float("nan")) for column in COLUMNS),
+                substrate.volume_fraction(morphometry) or float("nan"),
                 method,
                 substrate.symmetry,
             ]
         )
-    columns = ["intra_fraction", *COLUMNS, "method", "symmetry"]
+    columns = ["intra_fraction", *COLUMNS, "volume_fraction", "method", "symmetry"]
     return pd.DataFrame(given).join(pd.DataFrame(derived, columns=columns))
 
 

@@ -2,6 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Callable
+from dataclasses import replace
 from io import BytesIO
 from itertools import product
 from math import cos, degrees, sin, sqrt
@@ -11,6 +12,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from spinprint.report import tissue_pictures
 from spinprint.report.families import spread
 from spinprint.report.markup import Markup, tag
 from spinprint.substrates import regions
@@ -159,6 +161,21 @@ def _masked(region: regions.Masked, unit: float) -> Picture:
     return _image(shade), f"The mask's depth along z, {width:.3g} µm wide."
 
 
+def _boxed_mesh(region: regions.BoxedMesh, unit: float) -> Picture:
+    """Its inner side shows through the openings."""
+    walls = region.surface.walls
+    both_sides = replace(walls, faces=np.concatenate([walls.faces, walls.faces[:, ::-1]]))
+    return _meshed(regions.Meshed(both_sides, None), unit)
+
+
+def _sliced(paint: Callable[[Any, float, int], tissue_pictures.Slice]) -> Callable[..., Picture]:
+    def painter(region: regions.Region, unit: float) -> Picture:
+        shade, shown = paint(region, unit, SIDE)
+        return _image(shade), shown
+
+    return painter
+
+
 _PAINTERS: dict[type, Callable[[Any, float], Picture]] = {
     regions.OpenSpace: _open_space,
     regions.Pores: _pores,
@@ -167,6 +184,10 @@ _PAINTERS: dict[type, Callable[[Any, float], Picture]] = {
     regions.Packed: _packed,
     regions.Meshed: _meshed,
     regions.Masked: _masked,
+    regions.BoxedMesh: _boxed_mesh,
+    regions.Labelled: _sliced(tissue_pictures.labelled),
+    regions.United: _sliced(tissue_pictures.united),
+    regions.Tube: _sliced(tissue_pictures.tube),
 }
 
 

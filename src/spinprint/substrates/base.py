@@ -119,6 +119,11 @@ class Substrate(Strict):
         """The share of the water's space that the walls enclose, before any sheath is taken out."""
         return morphometry["fraction"] if self.compartments == BOTH else float(self.compartments[0])
 
+    def volume_fraction(self, morphometry: Morphometry) -> float | None:
+        """The share of the box that the inside takes, where there is a box."""
+        fraction = morphometry.get("fraction")
+        return fraction and fraction * self.sheath**2
+
     def intra_fraction(self, morphometry: Morphometry) -> float:
         """The share of the water that is inside."""
         return share(self.inner_fraction(morphometry), self.sheath, True)

@@ -21,6 +21,8 @@ KINDS = {
     "mask": "real_cells.Mask",
     "stack": "real_cells.Stack",
     "swc": "real_cells.Swc",
+    "sphere_list": "sphere_list.SphereList",
+    "axon": "axon.Axon",
 }
 
 

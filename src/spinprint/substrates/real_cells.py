@@ -1,41 +1,63 @@
 """Real cells: from a mesh, a mask, a microscope's stack or a tracing."""
 
+import logging
 from math import prod
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from spinprint.inputs.errors import InputError
 from spinprint.substrates import cells
 from spinprint.substrates.base import BOTH, INSIDE, OUTSIDE, Morphometry, Parameters, Substrate
+from spinprint.substrates.cells.boxed import in_faces, into_box
 from spinprint.substrates.quantities import File, Size, within
-from spinprint.substrates.regions import Masked, Meshed, Region
+from spinprint.substrates.regions import Boundary, BoxedMesh, Labelled, Masked, Meshed, Region
 
-Built = cells.Surface | cells.Voxels
+log = logging.getLogger("spinprint")
+
+Built = cells.Surface | cells.BoxedSurface | cells.Voxels | cells.Labels
 Voxel = Annotated[float, within(1e-3, 200, "µm", "Write 1e-7 m as 0.1.")]
-_SIDES = {"inside": INSIDE, "outside": OUTSIDE, "both": BOTH}
+Unit = Annotated[float, Field(gt=0)]
+Side = Literal["inside", "outside", "both"]
+SIDES = {"inside": INSIDE, "outside": OUTSIDE, "both": BOTH}
 
 
-class Cell(Substrate):
+class Boxed(Substrate):
+    """Tissue from a file, with water on either side of its walls."""
+
     triples = ("box_um", "voxel_um")
 
     file: File
-    compartment: Literal["inside", "outside", "both"] = "inside"
+    compartment: Side = "inside"
     box_um: Size | None = None
+    boundary: Boundary | None = None
 
     @field_validator("box_um", "voxel_um", mode="before", check_fields=False)
     @classmethod
     def _cube(cls, value: object) -> object:
         return (value,) * 3 if isinstance(value, int | float) else value
 
+    @property
+    def compartments(self) -> tuple[bool, ...]:
+        return SIDES[self.compartment]
+
+    def _inner_share(self, morphometry: Morphometry, advice: str) -> float:
+        inside = morphometry["fraction"]
+        outside = morphometry.get("outside_fraction", 1 - inside)
+        if outside < 1e-3:
+            raise InputError(f"{self.file}: the cell fills its box, so has no outside; {advice}")
+        return inside / (inside + outside) if self.compartments == BOTH else 0.0
+
+
+class Cell(Boxed):
     @model_validator(mode="after")
     def _box_is_used(self) -> Self:
         if self.box_um and not self.meshed:
             raise ValueError("box_um does not apply to a mask: its own array is the box")
-        if self.box_um and self.compartments == INSIDE:
-            raise ValueError("box_um needs compartment: outside or both")
+        if self.box_um and self.compartments == INSIDE and not self.boundary:
+            raise ValueError("box_um needs compartment: outside or both, or a boundary")
         return self
 
     @property
@@ -43,110 +65,211 @@ class Cell(Substrate):
         return True
 
     @property
-    def compartments(self) -> tuple[bool, ...]:
-        return _SIDES[self.compartment]
+    def faces(self) -> str:
+        """The boundary, given or not."""
+        return self.boundary or ("wall" if self.compartments == INSIDE else "periodic")
+
+    def source(self) -> Parameters:
+        boxed = ("boundary", "box_um") if self.boundary else ()
+        return self.parameters((*self.source_keys, *boxed))
 
     def unit_geometry(self) -> Parameters:
-        return self.parameters((*self.source_keys, "box_um")) | {
-            "periodic": self.compartments != INSIDE
-        }
+        unstated = {} if self.boundary else {"periodic": self.compartments != INSIDE}
+        return self.source() | self.parameters(("box_um",)) | unstated
 
     def make(self, folder: Path | None) -> Built:
         raise NotImplementedError
 
     def build(self, seed: int, folder: Path | None = None) -> Built:
         built = self.make(folder)
+        if self.boundary and isinstance(built, cells.Surface):
+            box = np.array(self.box_um or np.ptp(built.vertices_um, axis=0))
+            built = cells.BoxedSurface(
+                cells.Surface(into_box(built.vertices_um, box), built.faces), box
+            )
+        if isinstance(built, cells.BoxedSurface):
+            built.check(self.file, self.faces)
+        elif not self.boundary and self._touches_faces(built):
+            self._notice_faces()
         if folder:
             built.save(folder)
         return built
 
+    def _touches_faces(self, built: cells.Surface | cells.Voxels | cells.Labels) -> bool:
+        if not isinstance(built, cells.Surface):
+            return built.touches_border
+        if self.compartments == INSIDE:
+            return False
+        box = np.array(self.box_um or np.ptp(built.vertices_um, axis=0))
+        centred = (
+            built.vertices_um
+            - (built.vertices_um.min(axis=0) + built.vertices_um.max(axis=0) - box) / 2
+        )
+        return bool(in_faces(into_box(centred, box)[built.faces], box).any())
+
+    def _notice_faces(self) -> None:
+        fate = "is capped there"
+        if not self.meshed:
+            fate += " with compartment: inside, and otherwise goes on from the opposite face"
+        log.warning(
+            "%s: a cell reaches the box's faces, and no boundary is given, so it %s. Give "
+            "boundary: mirror to keep cut cells open, periodic if the tissue repeats, or wall.",
+            *(self.file, fate),
+        )
+
     def load(self, folder: Path) -> Built:
-        return cells.Surface.load(folder) if self.meshed else cells.Voxels.load(folder)
+        if self.meshed:
+            return (cells.BoxedSurface if self.boundary else cells.Surface).load(folder)
+        return (cells.Labels if (folder / "labels.npz").exists() else cells.Voxels).load(folder)
 
     def morphometry(self, built: Built) -> Morphometry:
+        faces, more = self.boundary or "wall", dict[str, Any]()
         if isinstance(built, cells.Surface):
-            area, extent = built.area_um2, np.ptp(built.vertices_um, axis=0)
-            size = {"elements": len(built.faces)}
+            volume, area = built.volume_um3, built.area_um2
+            extent, more["elements"] = np.ptp(built.vertices_um, axis=0), len(built.faces)
+        elif isinstance(built, cells.BoxedSurface):
+            volume, area = (
+                built.volume_um3,
+                built.walls.area_um2 + built.cut_um2 * (faces == "wall"),
+            )
+            extent, more["elements"] = built.box_um, len(built.whole.faces)
+        elif isinstance(built, cells.Voxels):
+            volume, area = built.volume_um3, built.area_um2(faces)
+            extent, more["voxels"] = np.multiply(built.shape, built.voxel_um), prod(built.shape)
         else:
-            area, extent = built.area_um2(False), np.multiply(built.shape, built.voxel_um)
-            size = {"voxels": prod(built.shape)}
-        volume = float(built.volume_um3)
-        morphometry = {"volume_um3": volume, "surface_to_volume_per_um": float(area) / volume}
-        return morphometry | size | {"extent_um": extent.tolist()}
+            extent = np.multiply(built.values.shape[::-1], built.voxel_um)
+            volume, area = extent.prod() * np.array([built.fractions[0], built.wall_density(faces)])
+            more = {"voxels": built.values.size, "labelled": True}
+            more["outside_fraction"] = built.fractions[1]
+        if self.boundary or not self.meshed:
+            more["fraction"] = float(volume / extent.prod())
+        if len(extent) == 3:  # a section is endless
+            more["volume_um3"] = float(volume)
+        return more | {
+            "surface_to_volume_per_um": float(area / volume),
+            "extent_um": extent.tolist(),
+        }
 
     def estimated_morphometry(self) -> Morphometry:
         extent = self.box_um or (1.0, 1.0, 1.0)
         guess = {"volume_um3": prod(extent) / 2, "surface_to_volume_per_um": 2.0}
         return guess | {"extent_um": extent, "elements": cells.MAX_FACES // 4}
 
-    def inner_fraction(self, morphometry: Morphometry) -> float:
-        if self.compartments == INSIDE:
-            return 1.0
+    def volume_fraction(self, morphometry: Morphometry) -> float | None:
+        if "fraction" in morphometry or self.compartments == INSIDE:
+            return morphometry.get("fraction")
         extent = morphometry["extent_um"]
         box = self.box_um or extent
         if np.any(np.array(box) < np.array(extent) * (1 - 1e-6)):
             size = " × ".join(f"{side:g}" for side in extent)
-            raise InputError(f"{self.file}: box_um is smaller than the cell, which spans {size} µm")
-        fraction = morphometry["volume_um3"] / prod(box)
-        if fraction > 0.999:
-            advice = "give a larger box_um" if self.meshed else "pad it with zeros"
-            raise InputError(f"{self.file}: the cell fills its box, so has no outside; {advice}")
-        return fraction if self.compartments == BOTH else 0.0
+            raise InputError(
+                f"{self.file}: box_um is smaller than the cell, which spans {size} µm. "
+                "To cut the cell with it, give a boundary."
+            )
+        return morphometry["volume_um3"] / prod(box)
+
+    def inner_fraction(self, morphometry: Morphometry) -> float:
+        if self.compartments == INSIDE:
+            return 1.0
+        advice = "give a larger box_um" if self.meshed else "pad it with zeros"
+        return self._inner_share(
+            morphometry | {"fraction": self.volume_fraction(morphometry)}, advice
+        )
 
     def region(self, built: Built, inside: bool) -> Region:
-        periodic = self.compartments != INSIDE
+        faces = self.faces
         if isinstance(built, cells.Voxels):
-            return Masked(built, periodic)
-        if self.permeable and len(np.unique(np.sort(built.faces), axis=0)) < len(built.faces):
+            if faces != "wall" or (inside and not self.permeable):
+                return Masked(built, faces == "periodic", faces == "mirror")
+            built = cells.Labels.of(built)
+        if isinstance(built, cells.Labels):
+            return Labelled(built, faces, inside)
+        walls = built if isinstance(built, cells.Surface) else built.walls
+        if self.permeable and len(np.unique(np.sort(walls.faces), axis=0)) < len(walls.faces):
             raise InputError(
                 f"{self.file}: permeability_um_ms needs a gap between cells, but some share faces"
             )
+        if isinstance(built, cells.BoxedSurface):
+            return BoxedMesh(built, faces)
         box = self.box_um or tuple(np.ptp(built.vertices_um, axis=0))
-        return Meshed(built, box if periodic else None)
+        return Meshed(built, box if faces == "periodic" else None)
 
 
 class Mesh(Cell):
     kind = "mesh"
     source_keys = ("file", "unit_um")
 
-    unit_um: Annotated[float, Field(gt=0)] = 1.0
+    unit_um: Unit = 1.0
 
     def check(self) -> None:
         cells.read_unmended(Path(self.file), self.unit_um)
 
     def make(self, folder: Path | None) -> Built:
+        if self.boundary:
+            return cells.read_boxed_surface(self.file, self.unit_um, self.box_um)
         return cells.read_surface(self.file, self.unit_um)
 
 
 class Swc(Cell):
     kind = "swc"
-    source_keys = ("file",)
+    source_keys = ("file", "unit_um")
+
+    unit_um: Unit | None = None
 
     def check(self) -> None:
-        cells.read_swc(self.file)
+        cells.read_swc(self.file, self.unit_um)
 
     def make(self, folder: Path | None) -> Built:
-        return cells.swc_surface(cells.read_swc(self.file))
+        return cells.swc_surface(cells.read_swc(self.file, self.unit_um))
 
 
-class Mask(Cell):
-    kind = "mask"
-    source_keys: ClassVar[tuple[str, ...]] = ("file", "voxel_um")
-
+class Imaged(Cell):
     voxel_um: tuple[Voxel, Voxel, Voxel] | None = None
+
+
+class Mask(Imaged):
+    kind = "mask"
+    source_keys: ClassVar[tuple[str, ...]] = ("file", "voxel_um", "labels", "myelin_value")
+
+    labels: Literal["merge", "separate"] | None = None
+    myelin_value: float | None = None
+
+    @field_validator("voxel_um", mode="before")
+    @classmethod
+    def _pixel(cls, value: object, info: ValidationInfo) -> object:
+        """A section's depth means nothing."""
+        pair = isinstance(value, list | tuple) and len(value) == 2
+        if pair and cells.is_section(info.data.get("file", "")):
+            return (*value, value[0])  # type: ignore[misc,index]
+        return value
+
+    @field_validator("myelin_value")
+    @classmethod
+    def _not_outside(cls, value: float | None) -> float | None:
+        if value == 0:
+            raise ValueError("cannot be 0, which is the water outside the cells")
+        return value
 
     @property
     def meshed(self) -> bool:
         return False
 
+    @property
+    def prism(self) -> bool:  # type: ignore[override]
+        return cells.is_section(self.file)
+
+    @property
+    def symmetry(self) -> str:  # type: ignore[override]
+        return "axial" if self.prism else "none"
+
     def check(self) -> None:
         cells.check_mask(self.file, self.voxel_um)
 
     def make(self, folder: Path | None) -> Built:
-        return cells.read_mask(self.file, self.voxel_um)
+        return cells.read_mask(self.file, self.voxel_um, self.labels, self.myelin_value)
 
 
-class Stack(Mask):
+class Stack(Imaged):
     kind = "stack"
     source_keys = ("file", "voxel_um", "low", "high", "surface")
 
@@ -158,11 +281,16 @@ class Stack(Mask):
     def _ordered(self) -> Self:
         if self.low is not None and self.high is not None and self.low > self.high:
             raise ValueError(f"low ({self.low:g}) is above high ({self.high:g})")
+        if self.boundary and self.box_um:
+            raise ValueError("box_um cannot go with boundary: the stack's own array is the box")
         return self
 
     @property
     def meshed(self) -> bool:
         return self.surface == "mesh"
+
+    def check(self) -> None:
+        cells.check_mask(self.file, self.voxel_um, sections=False)
 
     def make(self, folder: Path | None) -> Built:
         voxels = cells.segment_stack(self.file, self.voxel_um, self.low, self.high, folder)
@@ -170,4 +298,8 @@ class Stack(Mask):
             return voxels
         if folder:
             voxels.save(folder)
+        if self.boundary:
+            return cells.smooth_boxed_surface(voxels, self.boundary)
+        if voxels.touches_border:
+            self._notice_faces()
         return cells.smooth_surface(voxels)

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 from math import cos, pi, sin
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 if TYPE_CHECKING:
-    from spinprint.substrates.cells import Surface, Voxels
+    from spinprint.substrates.cells import BoxedSurface, Labels, Surface, Voxels
+    from spinprint.substrates.cells.spheres import Spheres
     from spinprint.substrates.packing import Pack
 
 Triple = tuple[float, float, float]
+# What a box's faces do to water.
+Boundary = Literal["periodic", "mirror", "wall"]
+BOUNDARIES = ("periodic", "mirror", "wall")
 
 
 @dataclass(frozen=True)
@@ -66,10 +70,58 @@ class Meshed:
 
 @dataclass(frozen=True)
 class Masked:
-    """Voxels: walled in by the array's border, or repeated periodically."""
+    """Voxels: walled in by the array's border, repeated periodically, or mirrored in it."""
 
     voxels: "Voxels"
     periodic: bool
+    mirrored: bool = False
 
 
-Region = OpenSpace | Pores | Lattice | Layers | Packed | Meshed | Masked
+@dataclass(frozen=True)
+class BoxedMesh:
+    """A surface that its box cuts."""
+
+    surface: "BoxedSurface"
+    boundary: str
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Labelled voxels or pixels, for walkers that start on one side of the walls."""
+
+    labels: "Labels"
+    boundary: str
+    inside: bool
+
+
+@dataclass(frozen=True)
+class United:
+    """Unions of spheres, for walkers that reach these sides of their walls; True is inside."""
+
+    spheres: "Spheres"
+    sides: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Tube:
+    """The inside of an axon along z, in units of its mean radius."""
+
+    beading: float
+    beading_wavelength: float
+    undulation: float
+    undulation_wavelength: float
+
+
+Region = (
+    OpenSpace
+    | Pores
+    | Lattice
+    | Layers
+    | Packed
+    | Meshed
+    | Masked
+    | BoxedMesh
+    | Labelled
+    | United
+    | Tube
+)

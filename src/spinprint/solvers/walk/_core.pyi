@@ -15,8 +15,17 @@ def index_mesh(
     cells: Sequence[int],
     skin: float,
     half_width: float,
+    periodic: bool,
     /,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]: ...
+def index_spheres(
+    centres: np.ndarray,
+    radii: np.ndarray,
+    size: Sequence[float],
+    cells: Sequence[int],
+    half_width: float,
+    /,
+) -> tuple[np.ndarray, np.ndarray]: ...
 
 class Winding:
     def __init__(self, vertices: np.ndarray, faces: np.ndarray, /) -> None: ...

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # On one core with AVX2, in two dimensions; three take twice as long. A cell's rate allows for its
 # pilot, and a mask's for its much finer steps.
-STEPS_S = {"voxels": 2e7, "extent_um": 5e7, "elements": 1.6e8, "regular": 3.5e8}
+STEPS_S = {"voxels": 2e7, "extent_um": 5e7, "spheres": 4e7, "elements": 1.6e8, "regular": 3.5e8}
 COSINES_S = 3e9
 WINDOWS_GAIN = {1: 3.0, 3: 1.7}  # by the number of images
 MOST_CORE_YEARS = 100
@@ -25,7 +25,7 @@ MOST_CORE_YEARS = 100
 def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
     protocol, medium, target = task.protocol, task.conditions.medium, task.target(morphometry)
     substrate, groups = task.substrate, task.groups()
-    dimensions = 2 if substrate.symmetry == "axial" else 3
+    dimensions = 2 if substrate.prism else 3
     steps = float(target.time_steps or 0) * len(groups)
     if not steps:
         ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(
@@ -50,6 +50,9 @@ def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
         walking /= WINDOWS_GAIN[images]
     each = walking + signals * images / COSINES_S
     index_mb = 1.5e-3 * morphometry.get("elements", 0) + 1.3e-6 * morphometry.get("voxels", 0)
+    index_mb += 6e-4 * morphometry.get("spheres", 0)
+    if morphometry.get("labelled") or getattr(substrate, "boundary", None) == "wall":
+        index_mb += 7e-6 * morphometry.get("voxels", 0)
     memory = BASE_MB + 3e-4 * signals + index_mb + (600 if kind != "regular" else 0)
     seconds = START_S + 5e-3 * len(groups) + each * target.likely_walkers(images)
     if (years := seconds / 3.15e7) > MOST_CORE_YEARS:

@@ -91,10 +91,11 @@ class Launcher:
         starts = self._starts(first, count) if starts is None else starts
         if starts is not None:
             size = np.array(domain.size[: domain.dimensions])[:, None]
-            points = np.ascontiguousarray(np.resize(starts, (stride, len(size))).T)
+            points = np.ascontiguousarray(np.resize(starts, (stride, starts.shape[1])).T)
+            points, tags = np.split(points, [len(size)])
             cell = np.floor(points / size)
             cells = np.array(domain.cells[: len(size)])[:, None]
-            buffers["cell"] = xp.asarray((cell % cells).astype(np.int32))
+            buffers["cell"] = xp.asarray(np.vstack([cell % cells, tags]).astype(np.int32))
             buffers["offset"] = xp.asarray((points - (cell + 0.5) * size).astype(np.float32))
         addresses = {name: device.address(array) for name, array in buffers.items()}
         job = fill(self._job, first=first, count=count, stride=stride, **addresses)
@@ -104,7 +105,8 @@ class Launcher:
         lost = device.download(buffers["lost"])[:count] != 0
         if starts is not None and not self.medium.permeability:
             cell, offset = (device.download(buffers[name]) for name in ("cell", "offset"))
-            lost |= domain.escaped(((cell + 0.5) * size + offset).T[:count], self.medium.inside)
+            ends = (cell[: len(size)] + 0.5) * size + offset
+            lost |= domain.escaped(ends.T[:count], self.medium.inside)
         return rows, int(lost.sum())
 
     def _batch(self, first: int, count: int) -> Tally:

@@ -83,6 +83,7 @@ class Readout:
         self.window_rows = len(self.paces) * len(protocol.profiles) * self.axes
         corners = len(self.paces) * sum(len(profile.q) for profile in protocol.profiles)
         steady = not medium.permeability and not any(scaling.lossy for scaling in scalings)
+        steady = steady and domain.stationary
         self.windows = WINDOWS if repeated and steady and corners <= MOST_WINDOWED_CORNERS else 1
         self.first_loss_row = self.windows * self.window_rows
         # A measurement's profiles must be delayed together.

@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,6 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.substrates.cells.files import check_length, reading
-from spinprint.substrates.cells.greys import Levels
 from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um, without_colour
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels, pack_bits
 
@@ -63,24 +63,32 @@ class Image:
         return top
 
 
-def read_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> Voxels:
-    """The non-zero voxels of an image."""
-    levels = Levels()
-    with open_image(path, voxel_um) as image:
-        voxels = image.where(levels.add)
-    levels.check(path)
-    if not voxels.count:
-        raise InputError(f"{path}: every voxel is 0, so the mask has no inside.")
-    return voxels
-
-
-def check_mask(path: Path | str, voxel_um: Sequence[float] | None = None) -> int:
+def check_mask(
+    path: Path | str, voxel_um: Sequence[float] | None = None, sections: bool = True
+) -> int:
     """Check that an image is whole and has a voxel size, and return its number of voxels."""
-    with open_image(path, voxel_um) as image:
+    with open_image(path, voxel_um, sections) as image:
         count = math.prod(image.shape)
         for _ in image.slabs() if count <= DECODED_VOXELS else ():
             pass
     return count
+
+
+def is_section(path: Path | str) -> bool:
+    """False of a file that cannot be read; whatever reads it says why."""
+    try:
+        stat = Path(path).stat()
+        return _is_section(Path(path), stat.st_ino, stat.st_size, stat.st_mtime_ns)
+    except (OSError, ValueError):
+        return False
+
+
+@lru_cache(1024)
+def _is_section(path: Path, *version: int) -> bool:
+    if path.suffix.lower() not in (".png", ".tif", ".tiff", ".zip"):
+        return False
+    with open_image(path, (1, 1, 1), sections=True) as image:
+        return image.section
 
 
 @contextmanager

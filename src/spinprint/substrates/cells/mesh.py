@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.boxed import BoxedSurface, in_faces, into_box, lid, snapped
 from spinprint.substrates.cells.edges import Edges, holes, wind
 from spinprint.substrates.cells.mesh_files import merge_equal, read_triangles
 from spinprint.substrates.cells.nesting import find_cavities
@@ -23,6 +24,8 @@ ONE_FACE = 0.2
 ALL_HOLES = 0.25
 SCRAPS = 0.01  # of the whole area: open or flat pieces that may be dropped
 MAX_HOLES = 100_000
+_CUT = " If the block's faces cut the cell, give boundary: mirror, periodic or wall."
+_UNCUT = " With a boundary, places count from the box's corner, and only its faces may be open."
 _UNITS = {1e-3: "nanometres", 1.0: "micrometres", 1e3: "millimetres", 1e6: "metres"}
 
 
@@ -49,6 +52,16 @@ def read_surface(path: Path | str, unit_um: float) -> Surface:
     return surface
 
 
+def read_boxed_surface(
+    path: Path | str, unit_um: float, box_um: tuple[float, float, float] | None
+) -> BoxedSurface:
+    """The same, of a mesh that may be open at the faces of its box: its bounding box, if none."""
+    vertices, faces, _ = read_unmended(Path(path), unit_um)
+    box = np.ptp(vertices, axis=0) if box_um is None else np.divide(box_um, unit_um)
+    vertices, faces = mend(into_box(vertices, box), faces, str(path), box)
+    return BoxedSurface(Surface(vertices * unit_um, faces.astype(np.int32)), box * unit_um)
+
+
 def _wrong_unit(path: Path, unit_um: float, size_um: float, detail: str) -> InputError:
     size = size_um / unit_um
     likely = min(_UNITS, key=lambda unit: abs(np.log(size * unit / 30)))
@@ -61,8 +74,13 @@ def _wrong_unit(path: Path, unit_um: float, size_um: float, detail: str) -> Inpu
     )
 
 
-def mend(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Close a mesh and wind it outwards. Messages give places in the mesh's own unit."""
+def mend(
+    vertices: np.ndarray, faces: np.ndarray, name: str, box: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Close a mesh and wind it outwards. Messages give places in the mesh's own unit.
+
+    With a `box` from the origin, rims that run along its faces are closed whatever their size.
+    """
     done: Counter[str] = Counter()
     vertices, faces = _weld(vertices, faces, done)
     faces, walls = _drop_repeats(faces, done)
@@ -72,7 +90,7 @@ def mend(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np.ndarray
         )
     flipped, piece = wind(faces)
     faces = _flip(faces, flipped)
-    lids, lid_piece, keep = _close(vertices, faces, piece, name, done)
+    vertices, lids, lid_piece, keep = _close(vertices, faces, piece, name, done, box)
 
     kept = np.r_[keep[piece], keep[lid_piece]]
     faces = np.concatenate([faces, lids])[kept]
@@ -81,7 +99,7 @@ def mend(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np.ndarray
     piece = (np.cumsum(keep) - 1)[np.r_[piece, lid_piece][kept]]
     volumes = np.bincount(piece, cone_volumes(vertices, faces))
     outwards = _flip(faces, (volumes < 0)[piece])
-    cavity, overlaps = find_cavities(vertices, outwards, piece, np.abs(volumes))
+    cavity, overlaps = find_cavities(vertices, outwards, piece, np.abs(volumes), original)
     turn = ((volumes < 0) ^ cavity)[piece]
     done["faces flipped"] = int((flipped ^ turn[:original]).sum())
 
@@ -163,13 +181,26 @@ def _drop_repeats(faces: np.ndarray, done: Counter[str]) -> tuple[np.ndarray, np
 
 
 def _close(
-    vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray, name: str, done: Counter[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Faces that close the holes, their pieces, and which pieces have an inside."""
+    vertices: np.ndarray,
+    faces: np.ndarray,
+    piece: np.ndarray,
+    name: str,
+    done: Counter[str],
+    box: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The vertices, faces that close the holes, their pieces, and which pieces have an inside."""
     area = np.bincount(piece, face_areas(vertices, faces))
     missing, keep = np.zeros(len(area)), np.ones(len(area), bool)
-    rims = []
+    rims, cuts, low, extent = [], [], vertices.min(axis=0), np.ptp(vertices, axis=0)
+
+    def at_bounds(loop: list[int]) -> bool:
+        rim = snapped(vertices[loop] - low, extent)
+        return bool(in_faces(np.stack([rim, np.roll(rim, 1, axis=0)], axis=1), extent).all())
+
     for owner, loop in holes(faces, piece):
+        if box is not None and (triangles := lid(vertices[loop], box)) is not None:
+            cuts.append((owner, triangles))
+            continue
         points = vertices[loop] - vertices[loop].mean(axis=0)
         size = np.linalg.norm(np.cross(points, np.roll(points, 1, axis=0)), axis=1).sum() / 2
         missing[owner] += size
@@ -189,12 +220,18 @@ def _close(
             f"the file's unit. That rim has {len(loop)} edges, passes through "
             f"{_place(vertices[loop[0]])} and spans {share:.0%} of its piece's area, "
             f"too much to guess. Close the mesh (open rims: {len(rims):,})."
+            + (_UNCUT if box is not None else _CUT * at_bounds(loop))
         )
 
     loops = [(owner, loop) for _, owner, loop in rims if keep[owner]]
     parts = [triangulate(vertices, [loop]) for _, loop in loops]
     lids = np.concatenate([faces[:0], *parts])
     lid_piece = np.array([owner for owner, loop in loops for _ in loop[2:]], np.int64)
+    if cuts := [cut for cut in cuts if keep[cut[0]]]:
+        corners = np.concatenate([triangles for _, triangles in cuts]).reshape(-1, 3)
+        lids = np.concatenate([lids, len(vertices) + np.arange(len(corners)).reshape(-1, 3)])
+        lid_piece = np.concatenate([lid_piece, *(np.full(len(t), owner) for owner, t in cuts)])
+        vertices = np.concatenate([vertices, corners])
     cones = cone_volumes(vertices, np.concatenate([faces, lids]))
     keep &= np.abs(np.bincount(np.r_[piece, lid_piece], cones)) > 1e-9 * area**1.5
     keep &= area > 0
@@ -204,4 +241,6 @@ def _close(
         )
     done["small holes closed"] = sum(bool(keep[owner]) for owner, _ in loops)
     done["scraps with no inside dropped"] = int((~keep).sum())
-    return lids, lid_piece, keep
+    if box is None and any(len(loop) > 3 and at_bounds(loop) for _, loop in loops):
+        log.warning("%s: is open at its bounding box, and has been capped there.%s", name, _CUT)
+    return vertices, lids, lid_piece, keep

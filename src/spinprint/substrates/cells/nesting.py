@@ -11,17 +11,22 @@ FACES_AT_ONCE = 20_000
 
 
 def find_cavities(
-    vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray, volumes: np.ndarray
+    vertices: np.ndarray,
+    faces: np.ndarray,
+    piece: np.ndarray,
+    volumes: np.ndarray,
+    real: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each piece is a cavity, and points at which pieces overlap.
 
-    Every piece comes wound outwards. One that lies wholly in water is a cavity in it.
+    Every piece comes wound outwards. One that lies wholly in water is a cavity in it. The first
+    `real` faces are the file's, and the rest are lids.
     """
     count = len(volumes)
     if count == 1:
         return np.zeros(1, bool), np.empty((0, 3))
     each = int(np.clip(PROBES // count, 16, 2000))
-    probes = _probes(vertices, faces, piece, each)
+    probes = _probes(vertices, faces[:real], piece[:real], each)
     probe, face, crossing = _crossings(vertices, faces, probes)
     other = piece[face] != probe // each
     keys, index = np.unique((probe * count + piece[face])[other], return_inverse=True)
@@ -39,6 +44,14 @@ def find_cavities(
         sign[a] = -1 if sign[containers[a]].sum() > 0 else 1
     crossed = ~within & ~np.isin(outer * count + inner, pairs[within])
     return sign < 0, probes[probe[first[crossed]]]
+
+
+def encloses(vertices: np.ndarray, faces: np.ndarray, points: np.ndarray) -> np.ndarray:
+    near = ((points > vertices.min(axis=0)) & (points < vertices.max(axis=0))).all(axis=1)
+    if near.any():
+        point, _, crossing = _crossings(vertices, faces, points[near])
+        near[near] = np.bincount(point, crossing, near.sum()) != 0
+    return near
 
 
 def _probes(vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray, each: int) -> np.ndarray:

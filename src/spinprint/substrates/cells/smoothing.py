@@ -6,6 +6,7 @@ import logging
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.boxed import BoxedSurface
 from spinprint.substrates.cells.marching import (
     BLOCK,
     contour,
@@ -19,6 +20,7 @@ from spinprint.substrates.cells.voxels import Voxels, pack_bits
 log = logging.getLogger("spinprint")
 
 SWEEPS = 16
+MARGIN = 4  # voxels beyond a box's faces, so that the caps there do not bend the walls within
 REACH = 0.45  # of a voxel, from the face between two voxels: short of either's centre
 
 
@@ -32,7 +34,7 @@ def smooth_surface(voxels: Voxels) -> Surface:
     grid, factors = voxels, np.ones(3, int)
     while True:
         # Marching cubes makes about two triangles of a voxel's face.
-        if 2 * grid.wall_counts(False).sum() <= MAX_FACES:
+        if 2 * grid.wall_counts().sum() <= MAX_FACES:
             vertices, faces = _march(grid)
             if len(faces) <= MAX_FACES:
                 break
@@ -48,6 +50,29 @@ def smooth_surface(voxels: Voxels) -> Surface:
         )
     vertices = _smooth(vertices, faces, voxels.count / factors.prod())
     return Surface((vertices + 0.5) * grid.voxel_um, faces)
+
+
+def smooth_boxed_surface(voxels: Voxels, boundary: str) -> BoxedSurface:
+    """The same, for a mask that goes on beyond its faces."""
+    shape, sides = np.array(voxels.shape), np.array(voxels.voxel_um)
+    periodic = boundary == "periodic"
+    x, y, z = (np.pad(np.arange(n), MARGIN, "wrap" if periodic else "symmetric") for n in shape)
+    bits = np.array([pack_bits(voxels.planes(k)[np.ix_(y, x)]) for k in z])
+    surface = smooth_surface(Voxels(bits, (len(x), len(y), len(z)), voxels.voxel_um))
+    vertices = surface.vertices_um / sides - MARGIN
+    # Each vertex lies on a line between two voxels' centres, unless the voxels were coarsened.
+    on_line = np.abs(vertices % 1 - 0.5) < 1e-6
+    if periodic and (on_line.sum(axis=1) == 2).all():
+        # Those just beyond a face take the place of their twins within, so that faces match.
+        halves = np.rint(np.where(on_line, 2 * vertices, 2 * np.rint(vertices))).astype(int)
+        rounds, within = np.divmod(halves, 2 * shape)
+        keys = np.ravel_multi_index(tuple(within.T), 2 * shape)
+        own = np.flatnonzero(~rounds.any(axis=1))
+        own = own[np.argsort(keys[own])]
+        near = np.flatnonzero(((halves >= -2) & (halves <= 2 * shape + 2)).all(axis=1))
+        twins = own[np.searchsorted(keys[own], keys[near])]
+        vertices[near] = vertices[twins] + rounds[near] * shape
+    return BoxedSurface(Surface(vertices * sides, surface.faces), shape * sides)
 
 
 def _march(voxels: Voxels) -> tuple[np.ndarray, np.ndarray]:

@@ -63,7 +63,7 @@ def _check_sense(path: Path | str, voxels: Voxels) -> None:
             f"{share:.0%} of the stack is kept. Raise low above the background, or invert the "
             "stack if its cells are the darker part"
         )
-    elif voxels.wall_counts(False).sum() > 3 * voxels.count:
+    elif voxels.wall_counts().sum() > 3 * voxels.count:
         cause = (
             "what is kept is mostly one voxel thick, as noise is. Raise low, or leave out low and "
             "high to have the stack smoothed"

@@ -16,6 +16,8 @@ log = logging.getLogger("spinprint")
 SOMA = 1
 RADIUS_RANGE_UM = (0.01, 50.0)  # of the median
 MAX_SIZE_UM = 50_000.0
+LARGE_UM = (8.0, 50.0)  # a median radius and a largest one, beyond a Betz cell's
+_OTHER_UNIT = "If its units are nm, mm or voxels, give their size as unit_um: 0.008 for 8 nm."
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +30,9 @@ class Tracing:
     soma: np.ndarray  # whether each point belongs to a soma
 
 
-def read_swc(path: Path | str) -> Tracing:
-    """Read rows of id, type, x, y, z, radius and parent, in µm and in any order."""
-    values, locate = read_points(path)
+def read_swc(path: Path | str, unit_um: float | None = None) -> Tracing:
+    """Read rows of id, type, x, y, z, radius and parent, in any order."""
+    values, locate = read_points(path, unit_um or 1.0)
     ids, radii, parent_ids = values[:, 0], values[:, 5], values[:, 6]
 
     def refuse(rows: np.ndarray, cause: str) -> None:
@@ -58,7 +60,7 @@ def read_swc(path: Path | str) -> Tracing:
     inner = np.isin(np.arange(len(ids)), parents) & (parents >= 0)
     refuse((radii == 0) & inner & ~soma, "has radius 0, so the cell has no inside there")
     tracing = Tracing(values[:, 2:5], radii, parents, soma)
-    _check_size(path, tracing)
+    _check_size(path, tracing, unit_um)
     if missing.sum() > 1:
         log.warning(
             "%s: has %d roots; trees are joined only where they touch.", path, missing.sum()
@@ -66,7 +68,7 @@ def read_swc(path: Path | str) -> Tracing:
     return tracing
 
 
-def _check_size(path: Path | str, tracing: Tracing) -> None:
+def _check_size(path: Path | str, tracing: Tracing, unit_um: float | None) -> None:
     tubes = to_tubes(tracing)
     radii = tubes.radii_um.max(axis=1)
     if not radii.size:
@@ -74,8 +76,14 @@ def _check_size(path: Path | str, tracing: Tracing) -> None:
     typical, size = np.median(radii), np.ptp(tracing.points_um, axis=0).max()
     if not RADIUS_RANGE_UM[0] <= typical <= RADIUS_RANGE_UM[1] or size > MAX_SIZE_UM:
         raise InputError(
-            f"{path}: read in µm, as SWC is, it is {size:.3g} µm across with a typical radius "
-            f"of {typical:.3g} µm. If its units are nm, mm or voxels, convert it to µm."
+            f"{path}: with unit_um {unit_um or 1:g} it is {size:.3g} µm across with a typical "
+            f"radius of {typical:.3g} µm, which is no cell's size. {_OTHER_UNIT}"
+        )
+    if unit_um is None and (typical > LARGE_UM[0] or radii.max() > LARGE_UM[1]):
+        log.warning(
+            "%s: read in µm, its radii reach %.3g µm and are typically %.3g, which few cells' are. "
+            "%s If it is in µm, give unit_um: 1.",
+            *(path, radii.max(), typical, _OTHER_UNIT),
         )
     choose_spacing(tubes, str(path))
 

@@ -22,11 +22,11 @@ _COLUMNS = {axis: position(axis) for axis in "xyz"} | {
 }
 
 
-def read_points(path: Path | str) -> tuple[np.ndarray, Callable[[int], str]]:
-    """Point × id, type, x, y, z, radius and parent; and where a point stands, for messages."""
+def read_points(path: Path | str, unit_um: float) -> tuple[np.ndarray, Callable[[int], str]]:
+    """Point × id, type, x, y, z, radius and parent in µm; and where a point stands, for messages."""
     named = read_columns(path, _COLUMNS, MAX_POINTS)
     if named.named and not _in_order(named):
-        return _named(named), named.locate
+        return _named(named, unit_um), named.locate
     table = read_table(path, max_rows=MAX_POINTS) if named.named or named.lead else named
     values, lines = table.matrix(), table.lines
     turned = len(values) == 7 and _has_tree(values.T) and not _has_tree(values)
@@ -39,7 +39,7 @@ def read_points(path: Path | str) -> tuple[np.ndarray, Callable[[int], str]]:
     def locate(row: int) -> str:
         return f"{path}, column {row + 1}" if turned else f"{path}, line {lines[row]}"
 
-    return values[:, :7], locate
+    return values[:, :7] * [1, 1, *[unit_um] * 4, 1], locate
 
 
 def _in_order(table: Columns) -> bool:
@@ -53,9 +53,10 @@ def _in_order(table: Columns) -> bool:
     )
 
 
-def _named(table: Columns) -> np.ndarray:
+def _named(table: Columns, unit_um: float) -> np.ndarray:
     size = "diameter" if table.named.keys() & {"radius", "diameter"} == {"diameter"} else "radius"
     values = table.need(*(size if key == "radius" else key for key in _ORDER))
+    values[:, 2:6] *= [1 if key in table.with_unit else unit_um for key in ("x", "y", "z", size)]
     return values / [1, 1, 1, 1, 1, 2 if size == "diameter" else 1, 1]
 
 

@@ -136,6 +136,11 @@ def tiff_voxel_um(tiff: Any) -> list[float] | None:
         if pixels is not None:
             sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "XYZ"]
             units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
+            if (
+                pixels.get("SizeZ") == "1"
+                and math.prod(tiff.series[0].shape) == tiff.pages.first.size
+            ):
+                sizes[2], units[2] = sizes[0], units[0]  # a section needs no depth
     elif tiff.is_imagej:
         meta, tags = tiff.imagej_metadata, tiff.pages.first.tags
         ratios = [tags.valueof(f"{axis}Resolution", (0, 0)) for axis in "XY"]

@@ -39,27 +39,36 @@ class Voxels:
     def volume_um3(self) -> float:
         return self.count * float(np.prod(self.voxel_um))
 
-    def wall_counts(self, periodic: bool) -> np.ndarray:
-        """The number of voxel faces between inside and outside that lie across x, y and z."""
-        # Each run of inside voxels along an axis has two walls, so count the runs' starts.
-        starts = np.zeros(3, np.int64)
+    @property
+    def touches_border(self) -> bool:
         last_byte, last_bit = divmod(self.shape[0] - 1, 8)
-        for z, plane in enumerate(self.bits):
-            left, above = plane << 1, np.roll(plane, 1, axis=0)
-            left[:, 1:] |= plane[:, :-1] >> 7
-            if periodic:
-                left[:, 0] |= plane[:, last_byte] >> last_bit
-            else:
-                above[0] = 0
-            below = self.bits[z - 1] if z or periodic else np.zeros_like(plane)
-            starts += [_ones(plane & ~before) for before in (left, above, below)]
-        return 2 * starts
+        left, right = self.bits[..., 0] & 1, self.bits[..., last_byte] >> last_bit
+        return any(end.any() for end in (left, right, self.bits[[0, -1]], self.bits[:, [0, -1]]))
 
-    def area_um2(self, periodic: bool) -> float:
-        """The walls' area. The array's border is a wall unless `periodic`."""
-        return float(
-            self.wall_counts(periodic) @ (np.prod(self.voxel_um) / np.array(self.voxel_um))
-        )
+    def wall_counts(self, boundary: str = "wall") -> np.ndarray:
+        """The number of voxel faces between inside and outside that lie across x, y and z."""
+        counts = np.zeros(3, np.int64)
+        last_byte, last_bit = divmod(self.shape[0] - 1, 8)
+
+        def border(first: np.ndarray, last: np.ndarray) -> int:
+            if boundary == "wall":
+                return _ones(first) + _ones(last)
+            return _ones(first ^ last) if boundary == "periodic" else 0
+
+        for z, plane in enumerate(self.bits):
+            right = plane >> 1
+            right[:, :-1] |= plane[:, 1:] << 7
+            first, last = plane[:, 0] & 1, plane[:, last_byte] >> last_bit
+            counts += [
+                _ones(plane ^ right) - _ones(last) + border(first, last),
+                _ones(plane[1:] ^ plane[:-1]) + border(plane[0], plane[-1]),
+                _ones(plane ^ self.bits[z - 1]) if z else border(plane, self.bits[-1]),
+            ]
+        return counts
+
+    def area_um2(self, boundary: str = "wall") -> float:
+        sides = np.array(self.voxel_um)
+        return float(self.wall_counts(boundary) @ (sides.prod() / sides))
 
     def save(self, folder: Path | str) -> None:
         """Write mask.tif (an ImageJ stack of 0 and 255) for the user and mask.npz for `load`."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from spinprint.solvers.walk.domains import mask, mesh, pack, regular
+from spinprint.solvers.walk.domains import axon, labels, mask, mesh, pack, regular, spheres
 from spinprint.solvers.walk.domains.base import Domain
 from spinprint.substrates import regions
 
@@ -14,7 +14,11 @@ _BUILDERS: dict[type, Callable[[Any], Domain]] = {
     regions.Layers: regular.layers,
     regions.Packed: pack.packed,
     regions.Meshed: mesh.MeshDomain,
-    regions.Masked: mask.MaskDomain,
+    regions.Masked: mask.masked,
+    regions.BoxedMesh: mesh.MeshDomain,
+    regions.Labelled: labels.labelled,
+    regions.United: spheres.SphereDomain,
+    regions.Tube: axon.axon,
 }
 
 

@@ -1,5 +1,6 @@
 """A voxel mask, at about one byte a voxel."""
 
+from collections.abc import Callable
 from functools import cache
 from math import prod
 
@@ -30,7 +31,7 @@ def _table(shape: tuple[int, ...]) -> np.ndarray:
     return np.zeros(prod(shape) + 3, np.uint8)[:-3].reshape(shape)
 
 
-def _corners(bits: np.ndarray, nx: int) -> np.ndarray:
+def _corners(bits: np.ndarray, nx: int, mirrored: bool) -> np.ndarray:
     """Corner (i, j, k) has voxel (i − 1 + x, j − 1 + y, k − 1 + z) in bit x + 2y + 4z.
 
     They come brick by brick: z, y and x of the brick, then of the corner in it.
@@ -41,8 +42,14 @@ def _corners(bits: np.ndarray, nx: int) -> np.ndarray:
         raise InputError(f"a mask of {nx} × {ny} × {nz} voxels is too large for one so thin")
 
     def squares(z: int) -> np.ndarray:
-        plane = np.unpackbits(bits[z % nz], axis=1, count=nx, bitorder="little")
-        plane = np.pad(plane, [(1, BRICK * by - ny), (1, BRICK * bx - nx)], mode="wrap")
+        plane = np.unpackbits(
+            bits[min(max(z, 0), nz - 1) if mirrored else z % nz],
+            axis=1,
+            count=nx,
+            bitorder="little",
+        )
+        margins = [(1, BRICK * by - ny), (1, BRICK * bx - nx)]
+        plane = np.pad(plane, margins, "symmetric" if mirrored else "wrap")
         pairs = plane[:, :-1] + 2 * plane[:, 1:]
         return pairs[:-1] + 4 * pairs[1:]
 
@@ -55,38 +62,69 @@ def _corners(bits: np.ndarray, nx: int) -> np.ndarray:
     return corners
 
 
-def _clearances(corners: np.ndarray) -> np.ndarray:
+def clearances(uniform: np.ndarray) -> np.ndarray:
+    """From which bricks hold no wall."""
     from scipy.ndimage import distance_transform_cdt
 
-    words = corners.reshape(*corners.shape[:3], -1).view(np.uint64)
-    uniform = np.array([~layer.any(axis=2) | ~(~layer).any(axis=2) for layer in words])
-    for axis in range(3):  # so that no clearance reaches round the period
+    for axis in range(uniform.ndim):  # so that no clearance reaches round the period
         uniform.swapaxes(0, axis)[[0, -1]] = False
     bricks = distance_transform_cdt(uniform)
     bricks.clip(1, MOST_CLEARANCE // BRICK + 1, out=bricks)
     return np.multiply(BRICK, bricks - 1, out=_table(bricks.shape), casting="unsafe")
 
 
-class MaskDomain(Domain):
-    def __init__(self, region: regions.Masked) -> None:
-        voxels = region.voxels
-        self._bits = voxels.bits if region.periodic else _cropped(voxels.bits)
-        nx = voxels.shape[0] if region.periodic else 8 * self._bits.shape[2] - 7
-        cells, size = (nx, *self._bits.shape[1::-1]), tuple(voxels.voxel_um)
-        volume, area = voxels.volume_um3, voxels.area_um2(region.periodic)
-        fraction = volume / float(np.prod(cells) * np.prod(size))
+def masked(region: regions.Masked) -> "VoxelDomain":
+    voxels, walled = region.voxels, not (region.periodic or region.mirrored)
+    bits = _cropped(voxels.bits) if walled else voxels.bits
+    nx = 8 * bits.shape[2] - 7 if walled else voxels.shape[0]
+    area = voxels.area_um2("wall" if walled else "mirror" if region.mirrored else "periodic")
+    corners = _corners(bits, nx, region.mirrored)
+    words = corners.reshape(*corners.shape[:3], -1).view(np.uint64)
+    uniform = np.array([~layer.any(axis=2) | ~(~layer).any(axis=2) for layer in words])
+    row = np.packbits(np.arange(8 * bits.shape[2]) < nx, bitorder="little")
+    return VoxelDomain(
+        "Mask",
+        {"voxels": corners, "clearances": clearances(uniform)},
+        lambda inside: bits if inside else bits ^ row,
+        (nx, *bits.shape[1::-1]),
+        voxels.voxel_um,
+        2 * voxels.volume_um3 / area if area else np.inf,
+        region.mirrored,
+    )
+
+
+class VoxelDomain(Domain):
+    def __init__(
+        self,
+        kernel: str,
+        arrays: dict[str, np.ndarray],
+        water: Callable[[bool], np.ndarray],
+        shape: tuple[int, ...],
+        voxel_um: tuple[float, ...],
+        radius: float,
+        mirrored: bool,
+    ) -> None:
+        """`water` gives the bits of one side, indexed z, y, x; `shape` has x first."""
         # A staircase's corners make the bias fall as ℓ^(4/3), not ℓ².
-        walls = Walls(2 * volume / area, fraction, pilot_order=4 / 3)
-        corners = _corners(self._bits, nx)
-        arrays = {"voxels": corners, "clearances": _clearances(corners)}
-        shape = (0.998 * min(size), 0, 0, 0)
-        super().__init__("Mask", 3, walls, arrays, size, cells, shape, holds_inside=True)
-        self._runs = cache(self._count_runs)
+        walls = Walls(radius, pilot_order=4 / 3) if radius < np.inf else Walls()
+        spare = (1,) * (3 - len(shape))
+        super().__init__(
+            kernel,
+            len(shape),
+            walls,
+            arrays,
+            (*voxel_um, *spare),
+            (*(n << mirrored for n in shape), *spare),
+            (0.998 * min(voxel_um), 0, 0, mirrored),
+            holds_inside=True,
+            stationary=not mirrored,
+        )
+        self._voxels = np.array([*shape, *spare])
+        self._water, self._runs = cache(water), cache(self._count_runs)
 
     def _count_runs(self, inside: bool) -> tuple[np.ndarray, np.ndarray]:
         """One side's bits, and how many are set before each run."""
-        row = np.packbits(np.arange(8 * self._bits.shape[2]) < self.cells[0], bitorder="little")
-        bits = (self._bits if inside else self._bits ^ row).reshape(-1)
+        bits = self._water(inside).reshape(-1)
         slabs = np.split(bits, range(RUN * 2**16, len(bits), RUN * 2**16))
         counts = [
             np.add.reduceat(np.bitwise_count(s), np.arange(0, len(s), RUN), dtype=np.int32)
@@ -103,9 +141,13 @@ class MaskDomain(Domain):
         bit = 8 * RUN * run + np.argmax(
             seen > (nth - before[run]).astype(np.int16)[:, None], axis=1
         )
-        z, y, x = np.unravel_index(bit, (*self._bits.shape[:2], 8 * self._bits.shape[2]))
-        return (np.stack([x, y, z], axis=1) + rng.uniform(1e-5, 1 - 1e-5, (count, 3))) * self.size
+        nz, ny, row = self._water(inside).shape
+        voxel = np.stack(np.unravel_index(bit, (nz, ny, 8 * row))[::-1], axis=1)
+        points = (voxel + rng.uniform(1e-5, 1 - 1e-5, (count, 3))) * self.size
+        return points[:, : self.dimensions]
 
     def escaped(self, ends: np.ndarray, inside: bool) -> np.ndarray:
-        x, y, z = (np.floor(ends / self.size).astype(np.int64) % self.cells).T
-        return (self._bits[z, y, x // 8] >> (x % 8) & 1) != inside
+        ends = np.pad(ends, [(0, 0), (0, 3 - self.dimensions)])
+        voxel = np.floor(ends / self.size).astype(np.int64) % self.cells
+        x, y, z = np.minimum(voxel, 2 * self._voxels - 1 - voxel).T
+        return (self._water(inside)[z, y, x // 8] >> (x % 8) & 1) == 0

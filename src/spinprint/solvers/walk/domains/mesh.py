@@ -3,9 +3,10 @@
 import numpy as np
 
 from spinprint.solvers.walk import _core
-from spinprint.solvers.walk.domains.base import Domain
+from spinprint.solvers.walk.domains.base import Domain, accepted
 from spinprint.solvers.walk.steps import Walls
 from spinprint.substrates import regions
+from spinprint.substrates.cells import Surface
 
 BRICK = 4
 MOST_BRICKS = 2**25
@@ -25,34 +26,43 @@ def _cell_side(area: float, volume: float, faces: int, extent: np.ndarray) -> fl
 
 
 class MeshDomain(Domain):
-    def __init__(self, region: regions.Meshed) -> None:
-        surface = region.surface
-        low, high = surface.vertices_um.min(axis=0), surface.vertices_um.max(axis=0)
-        area, volume = surface.area_um2, surface.volume_um3
-        box = high - low if region.box is None else np.array(region.box)
-        side = _cell_side(area, volume, len(surface.faces), box)
-        if region.box is None:
-            box = box + 2 * side
+    def __init__(self, region: regions.Meshed | regions.BoxedMesh) -> None:
+        if isinstance(region, regions.BoxedMesh):
+            whole, walls = region.surface.whole, region.surface.walls
+            box, boundary = region.surface.box_um, region.boundary
+            corner, padded = np.zeros(3), False
+        else:
+            whole = walls = region.surface
+            low, high = whole.vertices_um.min(axis=0), whole.vertices_um.max(axis=0)
+            box, boundary = np.array(region.box or high - low), "periodic"
+            corner, padded = (low + high - box) / 2, region.box is None
+        area, volume = walls.area_um2, region.surface.volume_um3
+        side = _cell_side(area, volume, len(walls.faces), box)
+        box, corner = box + 2 * side * padded, corner - side * padded
         cells = BRICK * np.maximum(1, np.round(box / (BRICK * side))).astype(int)
         size = (box / cells).astype(np.float32).astype(float)  # as the kernel has it
-        vertices = surface.vertices_um - (low + high - size * cells) / 2
-        faces = np.ascontiguousarray(surface.faces, np.int32)
 
-        skin = SKIN * size.max()
+        def in_grid(surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+            vertices = (surface.vertices_um - corner) * (size * cells / box)
+            return vertices, np.ascontiguousarray(surface.faces, np.int32)
+
+        skin, periodic = SKIN * size.max(), boundary == "periodic"
+        indexed = in_grid(walls)
         *arrays, occupied = _core.index_mesh(
-            vertices, faces, list(size), list(cells), skin, HALF_WIDTH
+            *indexed, list(size), list(cells), skin, HALF_WIDTH, periodic
         )
         super().__init__(
-            "Mesh",
+            "Mesh" if periodic else "BoxedMesh",
             3,
             Walls(2 * volume / area, volume / float(np.prod(box)), pilot_order=2),
             dict(zip(("bricks", "words", "records", "triangles"), arrays, strict=True)),
             tuple(size),
             tuple(cells),
-            (skin, 0, 0, 0),
+            (skin, 0, 0, regions.BOUNDARIES.index(boundary)),
             holds_inside=True,
+            stationary=boundary != "mirror",
         )
-        self._winding = _core.Winding(vertices, faces)
+        self._winding = _core.Winding(*(indexed if whole is walls else in_grid(whole)))
         self._inner_bricks = self._bricks_with_inside(occupied)
 
     def _points(self, bricks: np.ndarray, within: np.ndarray) -> np.ndarray:
@@ -70,16 +80,14 @@ class MeshDomain(Domain):
         return np.flatnonzero(np.repeat(kept, np.diff(firsts, append=len(occupied))))
 
     def starts(self, rng: np.random.Generator, count: int, inside: bool) -> np.ndarray:
-        found, tried, accepted = [], 0, 0
-        while accepted < count:
-            tries = int(min(1.1 * (count - accepted) * (tried + 1) / (accepted + 1) + 16, 2**20))
+        def propose(tries: int) -> np.ndarray:
             if inside:
                 points = self._points(rng.choice(self._inner_bricks, tries), rng.random((tries, 3)))
             else:
                 points = rng.random((tries, 3)) * self.cells * self.size
-            found.append(points[self._winding.encloses(points) == inside])
-            tried, accepted = tried + tries, accepted + len(found[-1])
-        points = np.concatenate(found)[:count]
+            return points[self._winding.encloses(points) == inside]
+
+        points = accepted(propose, count)
         # Neighbours meet walls about equally often, so their lanes finish together.
         return points[np.lexsort(np.floor(points / (8 * BRICK * np.array(self.size))).T)]
 

@@ -7,6 +7,7 @@
 //   expect(step)                     optional: the length of the coming steps outside
 //   next<permeable>(place, direction, limit, inside) -> Event
 //   refine<permeable>(place, direction, event)      optional: once what `next` fetched has come
+//   sealed(event) -> M               optional: this wall lets nobody through
 //   move<permeable>(place, direction, event, through)
 //
 // `next` may stop short of both the limit and a wall, even at 0, where it cannot see further.
@@ -32,11 +33,13 @@ struct Geometry {
     static constexpr bool bounces = false;  // plain walls are left to its own `bounce`
     static constexpr bool gridded = false;  // Place is a GridPlace, and can come from the launcher
     static constexpr bool proposes = true;  // has propose and depth
+    static constexpr bool tagged = false;   // Place has a tag, which the launcher gives after the cell
 
     LANE void expect(float) {}
     template <class Place> LANE void settle(Place&) const {}
     template <bool permeable, class Place>
     LANE void refine(const Place&, const Vec<N>&, Found&) const {}
+    LANE M sealed(const Found&) const { return false; }
     template <class Place> LANE void look_ahead(const Place&) const {}
 };
 

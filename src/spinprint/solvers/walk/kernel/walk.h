@@ -44,6 +44,7 @@ struct Walkers {
                 place.cell[a] = load(job.cell + a * job.stride + at);
                 place.offset[a] = load(job.offset + a * job.stride + at);
             }
+        if constexpr (G::tagged) place.tag = load(job.cell + N * job.stride + at);
         geometry.settle(place);
         step.start(steps);
         if constexpr (axes > N) axial = step.axial(steps.take());
@@ -71,12 +72,12 @@ struct Walkers {
     // Whether each walker at a wall goes through it. With s = ℓ cos θ, the chance κs/D over
     // 1 + κ(s₁/D₁ + s₂/D₂)/2 keeps a linear profile steady and the density uniform, and the weight
     // exp(-ρ Σ s/D) does the same for a relaxing wall. Both leave an error of second order in ℓ.
-    LANE M cross(const Job& job, M wall, F normal_step) {
+    LANE M cross(const Job& job, M wall, M sealed, F normal_step) {
         const F outer = normal_step, inner = normal_step * (1 / job.inside_speed);
         const F own = choose(inside, inner, outer), mean = 0.5f * (inner + outer);
         const float kappa = job.permeability;
         const F scale = most(1.f + kappa * mean, kappa * most(inner, outer));
-        const M through = wall & ((walls.centred(wall) + 0.5f) * scale < kappa * own);
+        const M through = wall & (!sealed) & ((walls.centred(wall) + 0.5f) * scale < kappa * own);
         contact = contact + only(wall, choose(through, mean, own));
         return through;
     }
@@ -97,7 +98,7 @@ struct Walkers {
             rest = only(distance < limit(job), most(rest - used, F(0.f)));
             inside = event.inside;
             const F cosine = absolute(dot(step.heading, event.normal)) / root(normal2());
-            through = cross(job, event.wall & (left > 0), length * step.stretch * cosine);
+            through = cross(job, event.wall & (left > 0), geometry.sealed(event), length * step.stretch * cosine);
             inside = inside ^ through;
         } else {
             rest = rest - distance;

@@ -33,3 +33,4 @@ inline int wrap(int i, int n) { return (i % n + n) % n; }
 void bind_pack(nb::module_&);
 void bind_mesh(nb::module_&);
 void bind_winding(nb::module_&);
+void bind_spheres(nb::module_&);

@@ -45,6 +45,7 @@ struct Indexer {
     Point size;
     Cell cells;
     double skin, half_width;
+    bool periodic;
     std::vector<Listing> listings;
 
     Cell bricks() const { return {cells[0] / 4, cells[1] / 4, cells[2] / 4}; }
@@ -68,6 +69,7 @@ struct Indexer {
         if (a < 0) {
             Listing listing = {0, face, {}};
             for (int k = 0; k < 3; ++k) listing.image[k] = (cell[k] - wrap(cell[k], cells[k])) / cells[k];
+            if (!periodic && (listing.image[0] | listing.image[1] | listing.image[2])) return;
             listing.cell = 64u * brick_at({cell[0] >> 2, cell[1] >> 2, cell[2] >> 2}) +
                            (cell[2] & 3) * 16 + (cell[1] & 3) * 4 + (cell[0] & 3);
             return listings.push_back(listing);
@@ -179,8 +181,8 @@ struct Indexer {
 };
 
 // Vertices are measured from the grid's corner. Also returns which bricks hold a face.
-auto index_mesh(Points vertices, Faces faces, Point size, Cell cells, double skin, double half_width) {
-    Indexer indexer{vertices, faces, size, cells, skin, half_width, {}};
+auto index_mesh(Points vertices, Faces faces, Point size, Cell cells, double skin, double half_width, bool periodic) {
+    Indexer indexer{vertices, faces, size, cells, skin, half_width, periodic, {}};
     const size_t brick_count = indexer.brick_count();
     if (cells[0] % 4 || cells[1] % 4 || cells[2] % 4 || brick_count > 1 << 26) throw std::invalid_argument("index_mesh");
     indexer.list_faces();

@@ -59,4 +59,5 @@ NB_MODULE(_core, m) {
     bind_pack(m);
     bind_mesh(m);
     bind_winding(m);
+    bind_spheres(m);
 }

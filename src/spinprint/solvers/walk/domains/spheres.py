@@ -1,0 +1,107 @@
+"""Unions of spheres: a graph of neighbours inside, and a grid outside."""
+
+import numpy as np
+
+from spinprint.solvers.walk import _core
+from spinprint.solvers.walk.domains.base import Domain, accepted
+from spinprint.solvers.walk.steps import Walls
+from spinprint.substrates import regions
+from spinprint.substrates.cells.spheres import Caps
+
+RUN = 8
+FAR = 1e30
+CELLS_A_SPHERE, FEWEST_CELLS, MOST_CELLS = 8, 512, 24e6
+# A cell lists the spheres within this many cells of its centre, so a move can end beyond it.
+HALF_WIDTH = 0.85
+
+
+def _records(caps: Caps, radii: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """One record for each of `which`, then the further ones of spheres with over two neighbours."""
+    count, degree = len(radii), np.diff(caps.first)
+    further = (degree - 1).clip(0) // 2
+    second = len(which) + np.cumsum(further) - further
+    records = np.zeros((len(which) + further.sum(), 3, 4), np.float32)
+    heads = records.view(np.int32)[:, 0]
+    records[:count, 0, 0], records[:, 1:, 3] = radii**2, FAR
+    owner = np.repeat(np.arange(count), degree)
+    nth, slot = np.divmod(np.arange(len(owner)) - caps.first[owner], 2)
+    record = np.where(nth, second[owner] + nth - 1, owner)
+    records[record, slot + 1], heads[record, slot + 1] = caps.planes, caps.neighbours
+    heads[record, 3] = np.where(nth < further[owner], second[owner] + nth, 0)
+    records[count : len(which)] = records[which[count:]]
+    return records
+
+
+def _grid(box: np.ndarray, count: int) -> np.ndarray:
+    """Cells of about equal sides, and at least four along each axis."""
+    wanted = min(max(CELLS_A_SPHERE * count, FEWEST_CELLS), MOST_CELLS)
+    side = (box.prod() / wanted) ** (1 / 3)
+    while (cells := np.maximum(4, np.round(box / side))).prod() > 2 * wanted:
+        side *= 1.1
+    return cells.astype(int)
+
+
+class SphereDomain(Domain):
+    def __init__(self, region: regions.United) -> None:
+        self._spheres = spheres = region.spheres
+        cells = _grid(spheres.box_um, len(spheres.cells))
+        size = spheres.box_um / cells
+        self._which, self._centres = which, centres = spheres.images(HALF_WIDTH * size)
+        table = np.zeros((4, len(which) + RUN), np.float32)
+        table[:3, :-RUN], table[3, :-RUN] = centres.T, spheres.outer_um[which] ** 2
+        table[3, -RUN:] = -FAR  # no ray meets a spare slot
+        arrays = {"triangles": table}
+        if True in region.sides:
+            self._caps = spheres.caps(seals=False in region.sides)
+            arrays["records"] = _records(self._caps, spheres.inner_um, which)
+            low, high = self._bounds(np.arange(len(which)))
+            self._volumes = np.cumsum((high - low).clip(0).prod(axis=1))
+        if False in region.sides:
+            arrays["bricks"], arrays["words"] = _core.index_spheres(
+                centres, spheres.outer_um[which], size.tolist(), cells.tolist(), HALF_WIDTH
+            )
+        radii = spheres.inner_um if True in region.sides else spheres.outer_um
+        # Three times volume over area for single spheres, and near enough a chain's radius.
+        radius = float(np.sum(radii**3) / np.sum(radii**2))
+        boundary = regions.BOUNDARIES.index(spheres.boundary)
+        super().__init__(
+            "Unions",
+            3,
+            Walls(radius, pilot_order=2),
+            arrays,
+            tuple(size),
+            tuple(cells),
+            (table.shape[1], HALF_WIDTH, spheres.box_um.min() / 2, boundary),
+            # Inside, rounding lets a walker's place in the grid drift from that in its sphere.
+            slack=2e-3 * max(size.max(), radius),
+            holds_inside=True,
+            stationary=spheres.boundary != "mirror",
+        )
+
+    def _bounds(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of each one's bounding box, as far as it lies in the grid."""
+        radii, box = self._spheres.inner_um[self._which[images], None], self._spheres.box_um
+        centres, edge = self._centres[images], 1e-6 * box
+        return np.maximum(centres - radii, edge), np.minimum(centres + radii, box - edge)
+
+    def _propose(self, rng: np.random.Generator, count: int, inside: bool) -> np.ndarray:
+        """Those of so many points that fall on the right side, each with its sphere."""
+        within = rng.random((count, 3))
+        if not inside:
+            points = (1e-6 + (1 - 2e-6) * within) * self._spheres.box_um
+            points = points[~self._spheres.contains(points, outer=True)]
+            return np.column_stack([points, np.full(len(points), -1)])
+        images = np.searchsorted(self._volumes, rng.random(count) * self._volumes[-1], "right")
+        low, high = self._bounds(images)
+        points = low + within * (high - low)
+        offsets, which = points - self._centres[images], self._which[images]
+        kept = np.einsum("pk,pk->p", offsets, offsets) < self._spheres.inner_um[which] ** 2
+        kept &= self._caps.uncovered(which, offsets)
+        return np.column_stack([points[kept], images[kept]])
+
+    def starts(self, rng: np.random.Generator, count: int, inside: bool) -> np.ndarray:
+        return accepted(lambda tries: self._propose(rng, tries, inside), count)
+
+    def escaped(self, ends: np.ndarray, inside: bool) -> np.ndarray:
+        margin = self.slack if inside else -self.slack
+        return self._spheres.contains(ends, not inside, margin) != inside

@@ -1,0 +1,154 @@
+"""Cells as unions of spheres."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import ceil, pi
+from pathlib import Path
+
+import numpy as np
+
+from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells import _spheres
+
+log = logging.getLogger("spinprint")
+
+MAX_SPHERES = 5_000_000
+# Pairs that overlap, counted from both ends: a minute's work. A chain has about 16 a sphere.
+MAX_PAIRS = 500_000_000
+# Points by which a volume or an area is measured, to a few parts in 10,000.
+POINTS, POINTS_AT_ONCE = 2**21, 2**17
+# The powers of the root of x⁴ = x + 1, whose multiples fill a cube evenly.
+_STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+
+
+@dataclass(frozen=True)
+class Caps:
+    """Sphere i's neighbours are those from first[i] to first[i + 1]. One with the plane (δ, h) has
+    its centre at δ, and covers the points p of i with p·δ > h. One of −1 only seals a wall."""
+
+    first: np.ndarray
+    neighbours: np.ndarray
+    planes: np.ndarray
+    overlaps_um: np.ndarray  # how deep each sphere reaches into another cell
+
+    def uncovered(self, spheres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return _spheres.uncovered(self.first, self.neighbours, self.planes, spheres, offsets)
+
+
+@dataclass(frozen=True, eq=False)
+class Spheres:
+    """In a box from the origin. If it is periodic, it holds the centres; else it cuts the cells."""
+
+    centres_um: np.ndarray
+    inner_um: np.ndarray  # radii; between the two there is no water
+    outer_um: np.ndarray
+    cells: np.ndarray  # int32, equal for the spheres of one cell
+    box_um: np.ndarray
+    boundary: str
+    boxed: bool = True  # else the box is only room for the walk
+
+    @property
+    def sheathed(self) -> np.ndarray:
+        return self.inner_um < self.outer_um
+
+    @cached_property
+    def _tree(self) -> _spheres.Tree:
+        period = self.box_um * (self.boundary == "periodic")
+        return _spheres.Tree(self.centres_um, self.outer_um, period.tolist())
+
+    def contains(self, points: np.ndarray, outer: bool, margin: float = 0.0) -> np.ndarray:
+        radii = self.outer_um if outer else self.inner_um
+        return self._tree.contains(np.ascontiguousarray(points), radii, margin)
+
+    def caps(self, seals: bool = False, united: bool = False) -> Caps:
+        """Of each cell's inner spheres; or, if `united`, of all outer spheres as one cell."""
+        radii, cells = (self.outer_um, 0 * self.cells) if united else (self.inner_um, self.cells)
+        first, neighbours, planes, overlaps = self._tree.caps(radii, cells, seals, MAX_PAIRS)
+        return Caps(first, neighbours, planes.reshape(-1, 4), overlaps)
+
+    def images(self, margin: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Every sphere, then its periodic images within `margin` of the box: which, and where."""
+        which, centres = [np.arange(len(self.cells))], [self.centres_um]
+        if self.boundary == "periodic":
+            reach = self.outer_um[:, None] + margin + self.box_um / 2
+            cut = np.flatnonzero(
+                (self.box_um - np.abs(centres[0] - self.box_um / 2) < reach).any(1)
+            )
+            rounds = [ceil(n - 0.5) for n in reach.max(axis=0) / self.box_um]
+            for shift in filter(any, product(*(range(-n, n + 1) for n in rounds))):
+                moved = self.centres_um[cut] + self.box_um * shift
+                near = (np.abs(moved - self.box_um / 2) < reach[cut]).all(axis=1)
+                which.append(cut[near])
+                centres.append(moved[near])
+        return np.concatenate(which), np.concatenate(centres)
+
+    def measures(self, name: str) -> tuple[float, float, float]:
+        """The cells' volume and area, and the volume that they take with their sheaths."""
+        try:
+            caps = self.caps()
+            volume, area = (self._measure(caps, self.inner_um, n) for n in (3, 2))
+            # Spheres that only touch overlap by their rounding.
+            overlapping = caps.overlaps_um > 0.01 * self.outer_um
+            solid = volume
+            if overlapping.any() or self.sheathed.any():
+                solid = self._measure(self.caps(united=True), self.outer_um, 3)
+        except OverflowError:
+            raise InputError(
+                f"{name}: over {MAX_PAIRS // 2:,} pairs of its spheres overlap, which is the limit."
+            ) from None
+        if not volume:
+            raise InputError(f"{name}: next to nothing of its cells lies in the box.")
+        if overlapping.any():
+            log.warning(
+                "%s: %s spheres reach into another cell, by up to %.2g µm. Each cell keeps its own "
+                "wall, so their common volume counts twice.",
+                *(name, f"{overlapping.sum():,}", caps.overlaps_um.max()),
+            )
+        return (
+            volume,
+            area + (self._cut_um2() if self.boxed and self.boundary == "wall" else 0),
+            solid,
+        )
+
+    def _measure(self, caps: Caps, radii: np.ndarray, dimensions: int) -> float:
+        """The volume (3) or the area (2) of what the caps leave of the spheres, within the box."""
+        ends = np.cumsum(radii**dimensions)
+        hits, total = 0, POINTS // (4 if len(radii) < 1000 else 1)
+        for start in range(0, total, POINTS_AT_ONCE):
+            nth = np.arange(start, start + POINTS_AT_ONCE) + 0.5
+            which = np.searchsorted(ends, nth * (ends[-1] / total))
+            u, v, w = (np.outer(_STRIDES, nth) % 1).astype(np.float32)
+            z, angle = 2 * u - 1, np.float32(2 * pi) * v
+            rim = np.sqrt(1 - z**2)
+            offsets = np.column_stack([rim * np.cos(angle), rim * np.sin(angle), z])
+            offsets = offsets * (radii[which] * (np.cbrt(w) if dimensions == 3 else 1))[:, None]
+            counted = caps.uncovered(which, offsets)
+            if self.boundary != "periodic":
+                points = self.centres_um[which[counted]] + offsets[counted]
+                counted = ((points > 0) & (points < self.box_um)).all(axis=1)
+            hits += int(counted.sum())
+        return 4 * pi / (3 if dimensions == 3 else 1) * float(ends[-1]) * hits / total
+
+    def _cut_um2(self) -> float:
+        """The area of the box's faces that lies in cells."""
+        area = 0.0
+        for axis, end in product(range(3), (0, 1)):
+            points = np.outer(np.arange(POINTS_AT_ONCE) + 0.5, _STRIDES) % 1
+            points[:, axis] = end
+            share = self.contains(points * self.box_um, outer=False).mean()
+            area += float(share * self.box_um.prod() / self.box_um[axis])
+        return area
+
+    def save(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        np.savez(folder / "spheres.npz", **fields)
+
+    @classmethod
+    def load(cls, folder: Path) -> Spheres:
+        with np.load(folder / "spheres.npz") as saved:
+            return cls(**{name: a if a.ndim else a.item() for name, a in saved.items()})
