@@ -3,7 +3,8 @@
 The three stages, pilot, parts and finish, may run in one process or in many, with the same bits.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import ceil, inf
 
 import numpy as np
@@ -14,13 +15,17 @@ from spinprint.solvers.base import result_type
 from spinprint.solvers.settings import MOST_STEPS, MOST_WALKERS
 from spinprint.solvers.walk.launch import Device, Launcher, Tally
 from spinprint.solvers.walk.layout import BLOCK
+from spinprint.solvers.walk.pilot import SPAN, Trial, piloted_step
 from spinprint.solvers.walk.progress import Progress
 from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.solvers.walk.schedule import Clock, Taps
-from spinprint.solvers.walk.steps import FEWEST_STEPS, Walls, gradient_steps
+from spinprint.solvers.walk.steps import FEWEST_STEPS, STRETCH, Walls, gradient_steps
 
 # Past this share of lost walkers a result is refused, not just reported.
 MOST_LOST = 1e-3
+# The pilot's first steps are this many times longer than the gradient allows.
+COARSEST = 2.5
+FEWEST_TRIED = 256
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,30 @@ def wall_step(
     """The longest step that the walls allow, by formula."""
     decay = float(protocol.b_ms_um2.max()) * max(r.diffusivity_um2_ms for r in scalings)
     speed = min(medium.inside_speed, 1)
-    rate = max(r.relaxivity for r in scalings) + medium.permeability
+    relaxivity = max(r.relaxivity for r in scalings)
+    rate = relaxivity + medium.permeability
     sides = {True, False} if medium.permeability else {medium.inside}
     step = walls.step(bias, inf if rate else decay, sides, rate > 0)
-    # A contact must take a small share of the magnetisation, or let a small share through.
-    return min(step / max(medium.inside_speed, 1), 0.3 * speed / rate if rate else inf)
+    # A contact must take a small share of the magnetisation. And between unequal diffusivities the
+    # chance to cross, in kernel/walk.h, passes 1 unless κ(s₁/D₁ − s₂/D₂)/2 stays below it.
+    uneven = medium.permeability * STRETCH * abs(1 / medium.inside_speed - 1) / 2
+    per_step = max(relaxivity / (0.3 * speed), uneven)
+    return min(step / max(medium.inside_speed, 1), 1 / per_step if per_step else inf)
+
+
+def slowed(scaling: Scaling, spread: float, protocol: Protocol, bias: float) -> Scaling:
+    """Water that has no room to dephase in need not be walked across its cell a million times.
+
+    If its position varies by at most `spread` along any axis, then by Minkowski's inequality its
+    phase varies by at most `spread` γ∫|G|dt at any diffusivity. 1 − E is under half its square.
+    """
+    swings = np.array([np.abs(np.diff(profile.q)).sum() for profile in protocol.profiles])
+    reach = (swings[protocol.profile] * np.linalg.norm(protocol.q_rad_um, axis=2)).sum(axis=1)
+    spread_um = spread * scaling.scale_um
+    if scaling.lossy or (spread_um * reach.max()) ** 2 / 2 > bias:
+        return scaling
+    ample = 100 * spread_um**2 / float(protocol.end_ms.max())
+    return replace(scaling, diffusivity_um2_ms=min(scaling.diffusivity_um2_ms, ample))
 
 
 class Walk:
@@ -76,16 +100,44 @@ class Walk:
         self.seed, self.device, self.progress = seed, device, progress
         self._launched: tuple[float, Clock, Launcher] | None = None
 
-    def clock(self, step: float) -> Clock:
+    @cached_property
+    def _gradient_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Until each time, the longest time step that some measurement allows."""
         readout = self.readout
-        if self.target.time_steps:
-            return Clock.even(readout.ends.max(), self.target.time_steps)
         used = np.unique(readout.protocol.profile)
         steps = [gradient_steps(readout.protocol.profiles[p], self.target.bias) for p in used]
         until = np.outer(readout.paces, (readout.durations_ms + readout.last_delays_ms)[used])
         longest = np.outer(readout.paces, readout.durations_ms[used] / steps)
         end = readout.ends.max()
-        by_walls = min(step**2 / (2 * readout.domain.dimensions), end / FEWEST_STEPS)
+        return np.append(until, end), np.append(longest, max(end / FEWEST_STEPS, longest.max()))
+
+    @cached_property
+    def _wall_step(self) -> float:
+        readout = self.readout
+        walls, medium = readout.domain.walls, readout.medium
+        return wall_step(walls, medium, readout.scalings, readout.protocol, self.target.bias)
+
+    @cached_property
+    def _gradient_step(self) -> float:
+        """The longest step that any measurement allows."""
+        return (
+            float(2 * self.readout.domain.dimensions * self._gradient_limits[1][:-1].max()) ** 0.5
+        )
+
+    @cached_property
+    def _coarsest_step(self) -> float:
+        return min(SPAN * self._wall_step, COARSEST * self._gradient_step)
+
+    def clock(self, step: float) -> Clock:
+        readout = self.readout
+        end = readout.ends.max()
+        if self.target.time_steps:
+            return Clock.even(end, self.target.time_steps)
+        until, longest = self._gradient_limits
+        if readout.domain.walls.pilot_order and step < inf:
+            # Steps that the gradient keeps short change too, or the pilot would miss their bias.
+            longest = longest * (COARSEST * step / self._coarsest_step) ** 2
+        by_walls = min(step**2 / (2 * readout.domain.dimensions), end)
         if end / by_walls > MOST_STEPS:
             raise InputError(
                 f"{self.progress.label}: this accuracy needs {end / by_walls:.1e} time steps, and "
@@ -134,45 +186,31 @@ class Walk:
         likely = self.target.likely_walkers(len(self.readout.domain.images)) / self.readout.windows
         return self._tally(step, 0, self.target.walkers or BLOCK * ceil(likely / 32 / BLOCK), stage)
 
-    def _piloted_step(self, order: float, longest: float) -> float:
-        """Halve a coarse step until the change in the signal tells how fine the last must be."""
+    def _trial(self, tried: dict[float, Tally], step: float, doublings: int, share: float) -> Trial:
+        """Adds to the walkers that `tried` has at this step."""
 
-        def signals(step: float) -> tuple[np.ndarray, np.ndarray]:
-            stage = "choosing the step, "
-            tally = self._to_target(step, self._first(step, stage), stage)
-            signal, spread = self._statistics(tally)
-            return signal, spread / tally.walkers**0.5
+        def most() -> int:
+            goal = _whole_lanes(share * self._needed(tried[step]))
+            return min(goal, self.target.walkers or goal)
 
-        # Steps that the gradient already keeps shorter would show no change.
-        step = min(longest, float(self._lengths(longest).max()))
-        coarse, coarse_error = signals(step)
-        while True:
-            step /= 2
-            fine, fine_error = signals(step)
-            noise = float(np.hypot(coarse_error, fine_error).max())
-            change = max(float(np.abs(coarse - fine).max()), 2 * noise)
-            if self.target.walkers and change < 4 * noise:
-                change = min(change, 8 * self.target.bias)  # too few walkers to see any more
-            # Far from the limit the bias falls more slowly than its order says. So allow more for
-            # it, twice as much at half a radius, and do not reach far beyond the steps tried.
-            bias = change / (2**order - 1) * (1 + 2 * step / self.readout.domain.walls.radius)
-            chosen = step * min((self.target.bias / max(bias, 1e-12)) ** (1 / order), 1)
-            if chosen >= step / 3 or (change < 4 * noise and chosen >= step / 6):
-                return chosen
-            coarse, coarse_error = fine, fine_error
-
-    def _lengths(self, step: float) -> np.ndarray:
-        clock = self.clock(step)
-        return np.sqrt(2 * self.readout.domain.dimensions * np.diff(clock.edges) / clock.counts)
+        stage = "choosing the step, "
+        if step not in tried:
+            tried[step] = self._tally(step, 0, FEWEST_TRIED, stage)
+        goal = FEWEST_TRIED << doublings
+        complete = 1.3 * goal >= most()
+        if (goal := most() if complete else goal) > 1.1 * tried[step].walkers:
+            tried[step] += self._tally(step, tried[step].walkers, goal, stage)
+        signal, spread = self._statistics(tried[step])
+        return Trial(signal, spread / tried[step].walkers ** 0.5, complete)
 
     def step(self) -> float:
-        readout, walls = self.readout, self.readout.domain.walls
+        walls = self.readout.domain.walls
         if self.target.time_steps:
             return inf
-        step = wall_step(
-            walls, readout.medium, readout.scalings, readout.protocol, self.target.bias
-        )
-        return self._piloted_step(walls.pilot_order, step) if walls.pilot_order else step
+        if not walls.pilot_order or self._wall_step == inf:
+            return self._wall_step
+        trial, blind = partial(self._trial, {}), bool(self.target.walkers)
+        return piloted_step(trial, walls, self._coarsest_step, self.target.bias, blind)
 
     def pilot(self) -> Pilot:
         step = self.step()

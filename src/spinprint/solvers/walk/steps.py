@@ -10,17 +10,20 @@ from math import inf, pi, sqrt
 import numpy as np
 
 from spinprint.protocols import Profile
+from spinprint.solvers.walk.schedule import BRIEF
 
-# Between cylinders, the signal is too high by up to THROAT ℓ²/(r gap).
-THROAT = 0.023
-# Elsewhere it errs by up to these times (ℓ/r)²: in a pore, and among spheres per f/(1 − f)^1.5.
-PORE = 0.125
-SPHERES = 0.045
+# Between cylinders, the signal is too high by up to THROAT ℓ³/(r² gap) + SLIT ℓ⁴/(r gap)².
+THROAT, SLIT = 0.018, 0.0012
+# Elsewhere it errs by up to these times (ℓ/r)³: in a pore, and among spheres per f/(1 − f)^1.5.
+PORE = 0.07
+SPHERES = 0.025
 # Walls that leak or relax add up to this times (ℓ/r)².
-ACTIVE = 0.03
-# No step is longer than this many radii: beyond it the bias is no longer of second order.
-LONGEST = 0.5
+ACTIVE = 0.06
+# No step is longer than this many radii, where a formula chooses it and where a pilot does.
+LONGEST, LONGEST_PILOTED = 0.5, 4.0
 FEWEST_STEPS = 32
+# kernel/step.h's longer step, over the root mean square.
+STRETCH = 1.239
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,13 @@ class Throats:
     gap: np.ndarray
 
     def bias(self, step: float, most_decay: float) -> float:
-        """A throat conducts as √(gap/r), and a step of ℓ loses a share of that which grows as
+        """A throat conducts as √(gap/r), and a step of ℓ loses a share of that which grows with
         ℓ²/(r gap) until all is lost. A signal falls by at most 1/e per unit of ln D, and by less
         if bD is too small to get there: so cylinders that touch ask for no endless refinement."""
         gap = self.gap + 1e-9 * self.radius
         conductance = np.sqrt(gap / self.radius)
-        excess = np.e * THROAT * step**2 / (self.radius * gap)
+        coarseness = step**2 / (self.radius * gap)
+        excess = np.e * coarseness * (THROAT * step / self.radius + SLIT * coarseness)
         lost = float(np.mean(conductance * excess / np.hypot(1, excess)))
         return lost * min(1 / (np.e * float(conductance.mean())), 4 * most_decay)
 
@@ -49,7 +53,7 @@ class Walls:
     fraction: float = 0.0
     closed: bool = False
     throats: Throats | None = None
-    # Set where no formula is known and a pilot must choose: the power of ℓ in the bias.
+    # Set where no formula is known and a pilot must choose: the least power of ℓ in the bias.
     pilot_order: float | None = None
 
     @classmethod
@@ -60,22 +64,22 @@ class Walls:
 
     def bias(self, step: float, most_decay: float, sides: set[bool], active: bool) -> float:
         """For walkers that reach these sides of the walls; True is inside."""
-        relative = (step / self.radius) ** 2
-        inner = PORE * relative if self.closed or True in sides else 0.0
+        relative = step / self.radius
+        inner = PORE * relative**3 if self.closed or True in sides else 0.0
         if self.closed or False not in sides:
             outer = 0.0
         elif self.throats is not None:
             outer = self.throats.bias(step, most_decay)
         else:
-            outer = SPHERES * relative * self.fraction / (1 - self.fraction) ** 1.5
-        return max(inner, outer) + active * ACTIVE * relative
+            outer = SPHERES * relative**3 * self.fraction / (1 - self.fraction) ** 1.5
+        return max(inner, outer) + active * ACTIVE * relative**2
 
     def step(self, budget: float, most_decay: float, sides: set[bool], active: bool) -> float:
         """`most_decay` is the largest bD that the walk serves."""
         if self.radius == inf:
             return inf
         if self.pilot_order:
-            return self.radius  # where the pilot starts
+            return LONGEST_PILOTED * self.radius
         low, high = 1e-6 * self.radius, LONGEST * self.radius
         for _ in range(20):
             middle = sqrt(low * high)
@@ -97,13 +101,21 @@ def likely_walls(surface_to_volume: float, fraction: float) -> Walls:
 
 
 def gradient_steps(profile: Profile, budget: float) -> float:
-    """Steps over one profile for a sum of fixed-length steps to pass for a Gaussian.
+    """Steps over one profile for a walk in open space to err by under half of `budget`.
 
-    In open space N steps leave the signal E too low by at most E (bD)² k/3N, where k = T∫q⁴/(∫q²)²,
-    and E (bD)² never passes 4/e².
+    A path is straight within a step, so it feels only q's mean there, and b falls short by q's
+    variance within steps; a signal rises by at most 1/e of that share. And N steps are not quite
+    Gaussian, by k (0.15/N² + 0.005/N) where k = T∫q⁴/(∫q²)². The last term is from uneven steps.
     """
     a, b, span = profile.q[:-1], profile.q[1:], np.diff(profile.times_ms)
-    second = span @ (a * a + a * b + b * b) / 3
+    second, duration = span @ (a * a + a * b + b * b) / 3, profile.duration_ms
+    if not second:
+        return FEWEST_STEPS
     fourth = span @ (a**4 + a**3 * b + (a * b) ** 2 + a * b**3 + b**4) / 5
-    kurtosis = profile.duration_ms * fourth / second**2 if second else 0.0
-    return max(4 / np.e**2 / 3 * float(kurtosis) / budget, FEWEST_STEPS)
+    kurtosis, each = duration * fourth / second**2, budget / 4
+    ramps = span > BRIEF * duration  # steps end on the jumps
+    rise, shortfall = np.abs(b - a)[ramps], np.e * each * second
+    gentle = duration * sqrt(rise**2 @ (1 / span[ramps]) / 12 / shortfall)
+    steep = duration * rise.sum() * np.ptp(profile.q) / 4 / shortfall
+    gaussian = sqrt(0.15 * kurtosis / each) + 0.005 * kurtosis / each
+    return float(max(min(gentle, steep), gaussian, FEWEST_STEPS))

@@ -14,10 +14,10 @@ from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import Compartment, Cost, Task, describe, frozen
 from spinprint.solvers.settings import Simulation
-from spinprint.solvers.walk.accuracy import Target, Walk
+from spinprint.solvers.walk.accuracy import Target, Walk, slowed
 from spinprint.solvers.walk.cost import walk_cost
 from spinprint.solvers.walk.devices import fills_gpu, open_device
-from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.domains import domain_of, is_enclosed
 from spinprint.solvers.walk.progress import Progress
 from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.substrates.base import BOTH, Morphometry, Parameters, Substrate, share
@@ -143,11 +143,16 @@ class MonteCarlo(Task):
 
     def walks(self, built: Any, morphometry: Morphometry, threads: int | None) -> list[Walk]:
         medium, device = self.conditions.medium, open_device(self.backend, threads)
-        domain = domain_of(self.substrate.region(built, medium.inside))
+        region = self.substrate.region(built, medium.inside)
+        domain = domain_of(region)
         stream = stream_of(self.seed, self.substrate.unit_geometry(), medium.inside)
         target = self.target(morphometry)
         repeated = device.prefers_long_paths and target.repeats(len(domain.images))
-        readouts = (Readout(domain, medium, g, self.protocol, repeated) for g in self.groups())
+        groups = self.groups()
+        if is_enclosed(region) and not target.time_steps:
+            spread = domain.spread()
+            groups = [[slowed(s, spread, self.protocol, target.bias) for s in g] for g in groups]
+        readouts = (Readout(domain, medium, g, self.protocol, repeated) for g in groups)
         shared = (target, stream, device, Progress(self.label))
         return [Walk(readout, *shared) for readout in readouts]
 

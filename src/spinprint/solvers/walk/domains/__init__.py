@@ -24,3 +24,8 @@ _BUILDERS: dict[type, Callable[[Any], Domain]] = {
 
 def domain_of(region: regions.Region) -> Domain:
     return _BUILDERS[type(region)](region)
+
+
+def is_enclosed(region: regions.Region) -> bool:
+    """Whether it is the inside of a cell that stands alone."""
+    return isinstance(region, regions.Meshed) and region.box is None

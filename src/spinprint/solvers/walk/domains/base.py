@@ -32,6 +32,12 @@ class Domain:
         """
         return None
 
+    def spread(self) -> float:
+        """A bound on the standard deviation of the inside's points along any axis."""
+        points = self.starts(np.random.default_rng(0), 4096, True)
+        assert points is not None
+        return 1.1 * float(np.linalg.eigvalsh(np.cov(points[:, :3].T))[-1]) ** 0.5
+
     def escaped(self, ends: np.ndarray, inside: bool) -> np.ndarray:
         """Which walkers ended beyond a wall, where the kernel does not check that itself."""
         return np.zeros(len(ends), bool)

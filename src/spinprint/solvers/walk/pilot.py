@@ -1,0 +1,84 @@
+"""The step for walls that no formula covers, from cheap walks at much longer steps.
+
+A long step magnifies the bias, so that few walkers show it. Three steps are compared, each half the
+last, and the change between them is scaled down by the slowest law that the bias may follow.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from spinprint.solvers.walk.steps import Walls
+
+# The first of the three steps over the last.
+SPAN = 4
+# The most walkers of each, as shares of those that the target needs: long steps cost less.
+SHARES = (1.0, 0.25, 0.5)
+# The step chosen is at most this many times shorter than the last one tried, unless the change is
+# already so small that finer trials would show only noise.
+REACH = 3
+# In standard errors: a change that needs no more walkers, and one that is small.
+CLEAR, SMALL = 10, 6
+
+
+@dataclass(frozen=True)
+class Trial:
+    signal: np.ndarray
+    error: np.ndarray
+    complete: bool  # it has all the walkers that a trial may have
+
+
+def growth(walls: Walls, step: float) -> float:
+    """The bias, but for a factor: of the walls' order in short steps, and of first order in steps
+    that meet several walls each."""
+    assert walls.pilot_order
+    return step * (step / (step + walls.radius / 2)) ** (walls.pilot_order - 1)
+
+
+def _change(coarse: Trial, fine: Trial) -> tuple[float, float]:
+    """The largest change in a signal, and its noise."""
+    difference = np.abs(coarse.signal - fine.signal)
+    return float(difference.max()), float(np.hypot(coarse.error, fine.error).max())
+
+
+def _step_for(walls: Walls, allowed: float, longest: float) -> float:
+    step = min(allowed, longest)
+    for _ in range(40):
+        step = min(step * (allowed / growth(walls, step)) ** 0.5, longest)
+    return step
+
+
+def piloted_step(
+    trial: Callable[[float, int, float], Trial],
+    walls: Walls,
+    longest: float,
+    bias: float,
+    blind: bool,
+) -> float:
+    """`trial(step, k, share)` doubles its walkers with each k, up to the share. If `blind`, they
+    may be too few to show `bias`."""
+    doublings = 0
+    for halvings in count():
+        steps = [longest / 2**halvings / part for part in (1, SPAN / 2, SPAN)]
+        while True:
+            coarse, middle, fine = map(trial, steps, [doublings] * 3, SHARES)
+            change, noise = _change(coarse, fine)
+            if change >= CLEAR * noise or (coarse.complete and fine.complete):
+                break
+            doublings += 1
+        small = change < SMALL * noise
+        # The largest of many noisy changes errs on the high side; one that stands out does not.
+        change = max(change, 2 * noise) if small else change + noise
+        first, second, last = (growth(walls, step) for step in steps)
+        factor = change / (first - last)
+        if small and blind:
+            factor = min(factor, bias / growth(walls, steps[-1] / (2 * REACH)))
+        # Steps much longer than a gap close it, and the bias then stops growing.
+        late_change, late_noise = _change(middle, fine)
+        late_factor = (late_change - 3 * late_noise) / (second - last)
+        chosen = _step_for(walls, bias / max(factor, late_factor, 1e-12), steps[-1])
+        if chosen >= steps[-1] / REACH or (small and late_factor <= factor):
+            break
+    return chosen
