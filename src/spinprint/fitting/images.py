@@ -3,17 +3,22 @@
 Voxels are counted as the file holds them, x fastest.
 """
 
+import gzip
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import prod
-from os import PathLike
+from os import SEEK_END, PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
+
+if TYPE_CHECKING:
+    from nibabel.arrayproxy import ArrayProxy
 
 File = str | PathLike[str]
 
@@ -22,8 +27,22 @@ def spelled(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
 
 
+def _holds(file: Path, size: int) -> bool:
+    """Whether a file unpacks to at least this size, as far as can be told quickly."""
+    if file.suffix.lower() != ".gz":
+        return file.suffix.lower() not in (".nii", ".img") or file.stat().st_size >= size
+    with file.open("rb") as packed:
+        # gzip ends with its unpacked size. It differs if the file is cut, padded or in pieces.
+        packed.seek(-4, SEEK_END)
+        if int.from_bytes(packed.read(), "little") == size % 2**32:
+            return True
+    with gzip.open(file) as stream, suppress(EOFError):
+        return stream.seek(size) == size
+    return False
+
+
 class Image:
-    """Only the header is read until `unpack` is called."""
+    """The values are not read until `unpack` is called."""
 
     def __init__(self, path: File) -> None:
         import nibabel
@@ -31,11 +50,11 @@ class Image:
         self.path = Path(path)
         if not self.path.exists():
             raise InputError(f"{path}: no such file (paths start at {Path.cwd()})")
-        with self._reading():
+        with self._reading(), np.errstate(invalid="ignore"):
             image = nibabel.load(self.path, mmap=False)
         if not isinstance(image, nibabel.Nifti1Pair):
             raise InputError(f"{path}: is not a NIfTI image (.nii or .nii.gz)")
-        self._image = image
+        self._stored = cast("ArrayProxy", image.dataobj)
         self.header = image.header
         self.affine: Floats = image.affine
         self.shape: tuple[int, ...] = image.shape
@@ -45,6 +64,17 @@ class Image:
             raise InputError(f"{path}: is empty, with shape {spelled(self.shape)}")
         if (kind := image.get_data_dtype()).kind not in "iuf":
             raise InputError(f"{path}: holds {kind} values; expected real numbers")
+        if not np.isfinite(self.affine).all():
+            raise InputError(f"{path}: its header is damaged: the affine is not finite")
+        self._file = Path(str(image.file_map["image"].filename))
+        self._needed = self._stored.offset + prod(self.shape) * kind.itemsize
+        with self._reading():
+            whole = _holds(self._file, self._needed)
+        self._check_whole(whole)
+
+    def _check_whole(self, whole: bool) -> None:
+        if not whole:
+            raise InputError(f"{self.path}: is cut short of its {spelled(self.shape)} values")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -87,9 +117,7 @@ class Image:
         from nibabel.arrayproxy import ArrayProxy
         from nibabel.openers import ImageOpener
 
-        stored = self._image.dataobj
-        assert isinstance(stored, ArrayProxy)
-        file = Path(str(self._image.file_map["image"].filename))
+        stored, file = self._stored, self._file
         if file.suffix.lower() not in (".nii", ".img"):
             with ImageOpener(str(file)) as source, scratch.open("wb") as copy:
                 while True:
@@ -99,8 +127,7 @@ class Image:
                         break
                     copy.write(piece)
             file = scratch
-        if file.stat().st_size < stored.offset + self.voxels * self.volumes * stored.dtype.itemsize:
-            raise InputError(f"{self.path}: is cut short of its {spelled(self.shape)} values")
+        self._check_whole(file.stat().st_size >= self._needed)
         layout = (
             (self.voxels, self.volumes),
             stored.dtype,

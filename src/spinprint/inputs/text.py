@@ -2,7 +2,6 @@
 
 import codecs
 import gc
-import math
 import re
 from dataclasses import dataclass
 from itertools import chain
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from spinprint.inputs.errors import InputError
 
 MAX_TEXT_BYTES = 256 * 2**20
+LARGEST = 1e50  # so that the powers that readers take do not overflow
 
 # UTF-32's mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -271,7 +271,10 @@ def _floats(path: Path, body: list[str], lines: list[int]) -> list[list[float]]:
     finally:
         if collecting:
             gc.enable()
-    if any(map(math.isinf, chain.from_iterable(rows))):
-        number = next(n for n, row in zip(lines, rows, strict=True) if any(map(math.isinf, row)))
-        raise InputError(f"{path}, line {number}: a number is infinite")
+    huge = LARGEST.__lt__
+    if any(map(huge, map(abs, chain.from_iterable(rows)))):
+        number = next(
+            n for n, row in zip(lines, rows, strict=True) if any(map(huge, map(abs, row)))
+        )
+        raise InputError(f"{path}, line {number}: a number is infinite, or past {LARGEST:g}")
     return rows

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinprint.inputs.errors import InputError
+from spinprint.inputs.text import LARGEST
 from spinprint.protocols.checks import (
     MAX_B_S_MM2,
     MAX_SAMPLES,
@@ -129,6 +130,8 @@ class WaveformRows:
         counts, dt = np.array([values[:2] for values in self.rows]).T
         check_count(int(counts.max()), self.locate(counts.argmax()), MAX_SAMPLES, "samples")
         gradients = [np.reshape(values[2:], (-1, 3)) for values in self.rows]
+        for gradient in gradients:
+            gradient[np.abs(gradient) < 1 / LARGEST] = 0  # its square would underflow
         peak = np.array([np.abs(g).max(initial=0) for g in gradients])
         refuse(np.isnan(peak), self.locate, "a gradient value is not a number")
         seconds = counts * dt

@@ -31,7 +31,8 @@ def why_unavailable() -> str | None:
         return f"no CUDA device was found ({in_brief(error)})"
 
 
-def in_brief(error: Exception) -> str:
+def in_brief(error: BaseException) -> str:
+    error = error.__cause__ or error  # CuPy wraps a failed import in a page of advice
     return f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
 
 

@@ -1,6 +1,7 @@
 """Stacks and sections (TIFF, PNG, NIfTI, .npy), read a slab at a time."""
 
 import gzip
+import logging
 import math
 import shutil
 import tempfile
@@ -19,7 +20,10 @@ from spinprint.substrates.cells.files import check_length, reading
 from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um, without_colour
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels, pack_bits
 
+log = logging.getLogger("spinprint")
+
 VOXEL_RANGE_UM = (0.001, 200.0)
+COARSE_UM = 4.0  # electron microscopes have 4 nm and more
 SLAB_BYTES = 1 << 25
 DECODED_VOXELS = 1 << 25  # a check decodes no larger image, since that takes seconds
 
@@ -134,6 +138,8 @@ def open_image(
                 for z, x, slab in slabs():
                     if slab.dtype.kind not in "buif":
                         raise InputError(f"{path}: holds {slab.dtype} values, not real numbers.")
+                    if slab.ndim != 3 or slab.shape[1] != ny or x + slab.shape[2] > nx:
+                        raise ValueError(f"plane {z} has another shape than its header states")
                     yield z, x, slab
 
         yield Image((nx, ny, nz), _voxel_size(path, voxel_um, stated_um), guarded, section)
@@ -151,6 +157,11 @@ def _voxel_size(
             f"{path}: {'the file states voxels of' if given is None else 'voxel_um is'} "
             f"{' × '.join(f'{side:g}' for side in size)} µm, but a voxel has three sides of "
             f"{VOXEL_RANGE_UM[0]:g} to {VOXEL_RANGE_UM[1]:g} µm. {ask}"
+        )
+    if min(size) >= COARSE_UM:
+        log.warning(
+            "%s: voxels of %g µm are as large as a cell. If that is in nm, give voxel_um: %g.",
+            *(path, min(size), min(size) / 1e3),
         )
     dx, dy, dz = map(float, size)
     return dx, dy, dz

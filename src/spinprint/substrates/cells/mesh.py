@@ -18,6 +18,7 @@ log = logging.getLogger("spinprint")
 
 SIZE_RANGE_UM = (0.1, 8000.0)
 MIN_THICKNESS_UM = 0.002  # of volume over area: below it, thinner than a membrane
+LARGEST_RADIUS_UM = 50.0
 # Shares of a piece's area that may be missing:
 SMALL_HOLE = 0.02
 ONE_FACE = 0.2
@@ -49,6 +50,12 @@ def read_surface(path: Path | str, unit_um: float) -> Surface:
     thickness_um = surface.volume_um3 / surface.area_um2
     if thickness_um < MIN_THICKNESS_UM:
         raise _wrong_unit(path, unit_um, size_um, f" and about {4 * thickness_um:.1g} µm thick")
+    if 3 * thickness_um > LARGEST_RADIUS_UM:
+        log.warning(
+            "%s: is %.3g µm across and as thick as a ball of radius %.3g µm, far more than a cell. "
+            "If it counts nm or voxels, give their size as unit_um: 0.008 for 8 nm.",
+            *(path, size_um, 3 * thickness_um),
+        )
     return surface
 
 

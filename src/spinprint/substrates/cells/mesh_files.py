@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.inputs.text import LARGEST
 from spinprint.substrates.cells.files import reading
 from spinprint.substrates.cells.polygons import triangulate
 from spinprint.substrates.cells.surface import MAX_FACES
@@ -51,7 +52,7 @@ def read_triangles(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if not len(faces):
         raise InputError(f"{path}: holds no faces, so it has no inside.")
     _check_count(path, len(faces))
-    if not np.isfinite(vertices).all(axis=1)[faces].all():
+    if not (np.abs(vertices) <= LARGEST).all(axis=1)[faces].all():
         raise InputError(f"{path}: some of its vertices are not finite numbers.")
     return vertices, faces
 
@@ -85,8 +86,9 @@ def _stl(path: Path, data: bytes) -> Polygons:
         if b"endsolid" not in data:
             raise ValueError("its size does not fit its face count, and it has no 'endsolid'")
         _check_count(path, data.count(b"endfacet"))
-        # Only the geometry matters, and names may be in any encoding.
-        loaded = load_stl_ascii(io.BytesIO(re.sub(rb"solid[^\n]*", b"solid", data)))
+        # Only the geometry matters: names may be in any encoding, and normals may be 1.#QNAN.
+        data = re.sub(rb"solid[^\n]*", b"solid", data)
+        loaded = load_stl_ascii(io.BytesIO(data.replace(b"normal", b"")))
     solids = loaded["geometry"].values() if "geometry" in loaded else [loaded]
     corners = np.concatenate([np.empty((0, 3, 3)), *(s["vertices"][s["faces"]] for s in solids)])
     vertices, index = merge_equal(corners.reshape(-1, 3))  # STL has no shared vertices to mend

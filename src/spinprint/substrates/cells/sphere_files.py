@@ -198,7 +198,8 @@ def _strands(table: Columns, unit_um: float) -> Listed:
     onward = (
         np.diff(points, axis=0, append=points[-1:]) * (np.diff(strand, append=-1) == 0)[:, None]
     )
-    radii = np.linalg.norm(onward[:, :3], axis=1) / (points[:, 3] + onward[:, 3].clip(max=0))
+    thinner = (points[:, 3] + onward[:, 3].clip(max=0)).clip(1e-9)
+    radii = np.linalg.norm(onward[:, :3], axis=1) / thinner
     spacing = max(SPACING, radii.sum() / max(MAX_SPHERES - len(points), 1))
     if spacing > WIDEST_SPACING:
         raise InputError(f"{path}: its strands need over the limit of {MAX_SPHERES:,} spheres.")

@@ -75,13 +75,13 @@ def tiff_planes(
 
 def _check_whole(path: Path, tiff: Any, file: IO[bytes]) -> None:
     """Every page's data lie within the file, and the last page leads to no other."""
-    size = tiff.filehandle.size
-    ends = (
-        start + length
-        for page in tiff.pages
-        for start, length in zip(page.dataoffsets, page.databytecounts, strict=True)
-    )
-    check_length(path, size, max(ends))
+    size, seen, end = tiff.filehandle.size, set(), 0
+    for page in tiff.pages:
+        if page.offset and page.offset in seen:  # a virtual page has no offset
+            raise ValueError("its pages lead round in a circle")
+        seen.add(page.offset)
+        end = max(end, *map(sum, zip(page.dataoffsets, page.databytecounts, strict=True)))
+    check_length(path, size, end)
     file.seek(tiff.pages.next_page_offset)
     (following,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))
     check_length(path, size, following + 1)

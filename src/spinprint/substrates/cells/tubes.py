@@ -72,7 +72,7 @@ def choose_spacing(tubes: Tubes, name: str = "The tracing") -> float:
     # Resolve all but the thinnest 5 % of the length.
     radii = tubes.radii_um.mean(axis=1)
     thin = np.quantile(radii, 0.05, weights=lengths + 1e-9, method="inverted_cdf")
-    spacing = float(thin) / THIN_RADIUS
+    spacing = max(float(thin), 1e-4) / THIN_RADIUS  # a radius may be all but 0
     while faces(spacing) < MIN_FACES:
         spacing /= 1.02
     # A comfortable size first, and the whole limit only for the sake of thin tubes.
