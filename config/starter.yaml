@@ -1,6 +1,7 @@
 # A dictionary of white matter. Build it with: spinprint build THIS_FILE
 # Every quantity carries its unit in its name. Paths start at the working directory.
-# config/README.md, in spinprint's source, lists every key.
+# In spinprint's source, config/README.md lists every key, and config/examples/living-brain.yaml
+# has a grid for real scans.
 output: results/starter
 seed: 0
 
@@ -30,6 +31,8 @@ simulation:
 # Scans to fit once the dictionary is built.
 # fit:
 #   protocol: clinic
+#   model: dispersed # or odf, powder, parallel
+#   noise: rician # for magnitude images
 #   csf: true
 #   subjects:
 #     sub-01: {dwi: dwi.nii.gz, mask: mask.nii.gz, bval: dwi.bval, bvec: dwi.bvec}

@@ -1,48 +1,59 @@
-"""Make the README's figure: python docs/figure.py"""
+"""Make the README's figure: python docs/figure.py FOLDER, where the tutorial was followed."""
 
+import sys
 from io import BytesIO
 from pathlib import Path
 
+import nibabel
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import PowerNorm
+from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from PIL import Image
 
 import spinprint
-from spinprint.substrates.packing import random_pack
-from spinprint.validation.density import SOUND, Experiment
-from spinprint.validation.study import Options
+from spinprint.dictionary.legendre import legendre_series
+from spinprint.substrates.packing import Pack
 
-WALKERS = 300_000
-RADII_UM = [2, 3, 4, 5, 6]
-SHELLS_S_MM2 = np.linspace(0, 10_000, 21)
+folder = Path(sys.argv[1])
+d = spinprint.open_dictionary(folder / "results/tutorial")
+entries = d.index[d.index["scale_um"] == d.index["scale_um"].median()]
 
-figure = Figure(figsize=(11, 3.8), layout="constrained")
-*maps, curves = figure.subplots(1, 3, width_ratios=[1, 1, 1.3])
 
-lab = Experiment(random_pack(4, 0.25, 0.55, 100, 2, np.random.default_rng(3)), 0.1, Options())
-truth = lab.normalised(lab.shares(lab.time_ms, 50))
-walked = lab.densities(lab.walk(WALKERS, lab.time_ms, 500, SOUND), WALKERS)[0]
-titles = f"{WALKERS:,} walkers between axons", "The same, by finite elements"
-for ax, density, title in zip(maps, (walked, truth), titles, strict=True):
-    scale = PowerNorm(0.5, 0, truth.max())
-    ax.tripcolor(lab.fem.triangulation, facecolors=density[lab.bin_of], cmap="magma", norm=scale)
-    ax.set(title=title, xlim=(-3, 3), ylim=(-3, 3), aspect=1, xlabel="µm", facecolor="#dde5ec")
+def load(name):
+    return nibabel.load(folder / f"{name}.nii.gz").get_fdata()[:, :, 0]
 
-axons = {"kind": "hexagonal", "radius_um": RADII_UM, "fraction": 0.7, "diffusivity_um2_ms": 2}
-across = {"directions": [[1, 0, 0]], "small_delta_ms": 12.9, "big_delta_ms": 21.8}
-signals = spinprint.simulate(axons, across | {"shells_s_mm2": SHELLS_S_MM2}, standard_error=0.001)
-colours = colormaps["viridis"](np.linspace(0, 0.9, len(RADII_UM)))
-for radius, signal, colour in zip(RADII_UM, signals.signal.values, colours, strict=True):
-    curves.plot(SHELLS_S_MM2, signal, color=colour)
-    curves.text(10_150, signal[-1], f"{radius} µm", color=colour, va="center")
-curves.set(title="A dictionary over axon radius, ± 0.001", xlabel="b (s/mm²)", ylabel="signal")
-curves.set(xlim=(0, 11_500), ylim=(0, 1))
+
+figure = Figure(figsize=(12, 3.3), layout="constrained")
+tissue, curves, *maps = figure.subplots(1, 4, width_ratios=[1, 1.3, 1.2, 1.2])
+
+pack = Pack.load(d.path / entries["geometry"].iloc[-2])
+sizes, side = 2 * pack.radii_um, pack.box_um
+for shift in side * (np.array(list(np.ndindex(3, 3))) - 1):
+    place = {"offsets": pack.centres_um + shift, "offset_transform": tissue.transData}
+    style = {"facecolor": "#8fbcd9", "edgecolor": "#1d6596", "linewidth": 0.6}
+    tissue.add_collection(EllipseCollection(sizes, sizes, 0, units="xy", **place, **style))
+tissue.set(title="Tissue", xlim=(0, side), ylim=(0, side), aspect=1, xlabel="µm", yticks=[])
+
+b = np.linspace(0, 6000, 61)
+radial = legendre_series(d, "scanner", entries.index, b, np.full(len(b), -1)).at(0 * b)
+colours = colormaps["viridis"](np.linspace(0, 0.9, len(entries)))
+for fraction, signal, colour in zip(entries["fraction"], radial, colours, strict=True):
+    curves.plot(b, signal, color=colour)
+    curves.text(6100, signal[-1], f"{fraction:.1f}", color=colour, va="center")
+curves.set(title="Its radial signal, by axon fraction", xlabel="b (s/mm²)")
+curves.set(xlim=(0, 6700), ylim=(0, 1))
 curves.spines[["top", "right"]].set_visible(False)
 
+fibres = load("maps/weight_0") > 0.5
+for ax, name, title in zip(maps, ("fraction", "odi"), ("fraction", "dispersion"), strict=True):
+    values = np.where(fibres, load(f"maps/{name}_0"), np.nan)
+    figure.colorbar(ax.imshow(values.T, origin="lower"), shrink=0.8).outline.set_visible(False)
+    ax.set_title(f"Fitted {title}")
+    ax.set_axis_off()
+
 drawn = BytesIO()
-figure.savefig(drawn, dpi=130)
+figure.savefig(drawn, dpi=120)
 Image.open(drawn).convert("RGB").quantize(256).save(
     Path(__file__).with_suffix(".png"), optimize=True
 )

@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import loadmat
 
 import spinprint
 from spinprint.cli import main
 from spinprint.dictionary import writer
+from spinprint.dictionary.legendre import legendre_series
+from spinprint.protocols.directions import spread
 
 
 @pytest.fixture
@@ -47,6 +50,31 @@ def test_format_1_still_fits(old):
     dictionary = spinprint.open_dictionary(old / "signals.zarr")
     result = spinprint.fit(dictionary, dictionary["p"].signal.values[4:], peaks=[[[0, 0, 1]]])
     assert result.entry.item(0) == 4
+
+
+@pytest.mark.parametrize("model", ["parallel", "dispersed", "odf", "powder"])
+def test_format_1_fits_under_every_model(old, model):
+    dictionary, direction = spinprint.open_dictionary(old), spread(30)
+    b = np.append(0, np.repeat([500, 1100], 30))
+    table = {"bval": b, "bvec": np.vstack([[0, 0, 0], direction, direction])}
+    series = legendre_series(dictionary, "p", [3], b, np.ones(61, int))
+    signal = series.at(table["bvec"][:, 0])
+    result = spinprint.fit(
+        dictionary,
+        signal,
+        substrate=dictionary.index.substrate[0],
+        model=model,
+        sigma=1e-3,
+        **table,
+    )
+    assert result.rmse < 0.01
+    assert result.fraction[0, 0] == pytest.approx(0.5, abs=0.03)
+
+
+def test_format_1_still_exports(old):
+    assert main(["export", str(old), str(old / "d.mat")]) == 0
+    stored = spinprint.open_dictionary(old)["p"].signal.values
+    np.testing.assert_array_equal(loadmat(old / "d.mat")["dictionary"].T, stored)
 
 
 def test_a_newer_format_asks_for_an_upgrade(old, capsys):

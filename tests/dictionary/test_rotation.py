@@ -8,16 +8,21 @@ import numpy as np
 import pytest
 from fitting.closed_form import random_axes
 from physics import pgse
+from PIL import Image
 from scipy.integrate import lebedev_rule
+from scipy.io import loadmat
 from scipy.special import erf
 from workflow.building import build, config
 
 import spinprint
-from spinprint.dictionary import probes
+from spinprint.dictionary import probes, writer
+from spinprint.dictionary.export import export
 from spinprint.dictionary.legendre import legendre_series, powder_average
+from spinprint.protocols.orientations import on_cones
 
 WATER = {"diffusivity_um2_ms": 2}
 LATTICE = {"kind": "hexagonal", "radius_um": 4, "fraction": 0.6} | WATER
+AXON = {"kind": "axon", "radius_um": 3} | WATER
 BOX = {"kind": "box", "size_um": [3, 8, 30]} | WATER
 CROSSING = {"kind": "crossing", "radius_um": 3, "fraction": 0.5, "angle_deg": 60} | WATER
 
@@ -56,6 +61,7 @@ def over_directions(substrate, b_s_mm2, order, **settings):
     [
         ({"kind": "cylinder", "radius_um": 6, "length_um": 15, "relaxivity_um_ms": 0.3} | WATER, 0),
         ({"kind": "sphere", "radius_um": 8, "relaxivity_um_ms": 0.3} | WATER, 0),
+        (AXON | {"beading": 0.6, "beading_wavelength_um": 8}, 0.003),
         (LATTICE | {"permeability_um_ms": 0.05, "t2_intra_ms": 300, "t2_extra_ms": 25}, 0.003),
         (LATTICE | {"permeability_um_ms": 0.1, "intra_diffusivity_um2_ms": 0.5}, 0.003),
     ],
@@ -137,3 +143,61 @@ def test_past_the_limit_on_probes_the_build_says_so_and_a_fit_refuses(monkeypatc
     assert spinprint.fit(d, d["p"]["signal"][0], peaks=[0, 0, 1], substrate="plain").rmse < 1e-4
     with pytest.raises(spinprint.InputError, match="'relaxing' has no rotation tables"):
         spinprint.fit(d, d["p"]["signal"][0])
+
+
+def test_powder_is_missing_only_where_a_gradient_has_several_axes():
+    cylinder = {"kind": "cylinder", "radius_um": 0.05} | WATER
+    bent, straight = (
+        spinprint.simulate(cylinder, pgse([0, 2000], [[1, 0, 0]], sequence="dde", angle_deg=angle))
+        for angle in (90, 0)
+    )
+    np.testing.assert_array_equal(bent["powder"], [[1, np.nan]])
+    np.testing.assert_allclose(straight["powder"], [[1, np.sqrt(np.pi) / 4 * erf(2)]], atol=2e-5)
+
+
+def test_a_fit_and_an_export_read_only_the_chosen_entries(monkeypatch):
+    monkeypatch.setattr(writer, "CHUNK_VALUES", 1)  # an entry a chunk
+    cylinders = {"kind": "cylinder", "radius_um": [3, 5]} | WATER
+    protocol = pgse([5, 1000, 3000], random_axes(np.random.default_rng(0), 15).tolist())
+    d = built(protocol, others=cylinders | {"radius_um": [1, 2]}, chosen=cylinders, boxes=BOX)
+    signal, tables = d["p"]["signal"][3].values, d.turning("p")
+    for folder, group in (("p", d["p"]), ("p/turning", tables)):
+        for name in (name for name in group if "entry" in group[name].dims):
+            chunks = Path("out/signals.zarr", folder, name, "c")
+            for chunk in filter(Path.is_file, chunks.glob("[01]/**/*")):
+                chunk.write_text("cannot be decoded")
+    for model in ("parallel", "dispersed", "odf", "powder"):
+        result = spinprint.fit(d, signal, substrate="chosen", pools="boxes", model=model)
+        assert np.isfinite(spinprint.predict(d, result)).all()
+    assert spinprint.fit(d, signal, peaks=[0, 0, 1], substrate="chosen").entry == 3
+    export(d, "d.mat", substrate="chosen")
+    with pytest.raises(RuntimeError, match="Zstd"):
+        export(d, "d.mat", substrate="others")
+
+
+def test_format_1_tells_of_tables_from_one_echo(caplog):
+    relaxing = {"kind": "cylinder", "radius_um": 3, "relaxivity_um_ms": 0.1} | WATER
+    d = built(scheme([1000, 1000], np.eye(3)[:2], [30, 60]), relaxing=relaxing)
+    legendre_series(d, "p", [0])
+    assert "one echo time only" not in caplog.text
+    tables = d.turning("p").load()
+    tables["timing"][:] = 0
+    d.attrs["format_version"], d.turning = 1, lambda name: tables
+    legendre_series(d, "p", [0])
+    assert "one echo time only" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["axon", "section"])
+def test_tissue_that_is_not_round_is_averaged_about_its_axis(kind, caplog):
+    substrate = AXON | {"undulation_um": 3, "undulation_wavelength_um": 20}
+    if kind == "section":
+        Image.fromarray(np.pad(np.full((2, 20), 255, "u1"), 2)).save("slit.png")
+        substrate = {"kind": "mask", "file": "slit.png", "voxel_um": 1} | WATER
+    cone = on_cones(np.array([0.4]), 24, 2 * np.pi)
+    d = built(pgse([0, 3000], cone.tolist()), 0.01, tissue=substrate)
+    stored = d["p"]["signal"].values[0, 1:]
+    assert np.ptp(stored) > 0.05
+    export(d, "d.mat")
+    # The walkers are the same, so all that is left is the tables' own error.
+    np.testing.assert_allclose(loadmat("d.mat")["dictionary"][1:, 0], stored.mean(), atol=1e-3)
+    assert "averaged about that axis" in caplog.text

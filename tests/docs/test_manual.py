@@ -72,7 +72,7 @@ def tutorial(tmp_path_factory):
     "page", [p for p in PAGES if blocks(p)], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_examples_run(page, tutorial, tmp_path, monkeypatch):
-    assert (tutorial / "maps" / "radius_um_0.nii.gz").exists()
+    assert (tutorial / "maps" / "fraction_0.nii.gz").exists()
     if page != TUTORIAL:
         monkeypatch.chdir(shutil.copytree(tutorial, tmp_path / "copy"))
         run_page(page)

@@ -31,7 +31,8 @@ def test_shipped_configs_build(path):
     settings = read_yaml(path)
     jsonschema.validate(settings, config_schema())
     entries = plan(settings).entries
-    if path.name != "config.yaml":  # the default takes a minute
+    # These take a minute. test_examples.py builds a part of the last two.
+    if path.stem not in ("config", "living-brain", "fixed-tissue"):
         build(settings | {"simulation": {"walkers": 64, "time_steps": 200, "backend": "cpu"}})
         assert len(spinprint.open_dictionary(settings["output"]).index) == entries
 

@@ -46,6 +46,10 @@ B0_NOTICE = (
     "microstructure_fingerprinting refuses a b that the file lacks, so give it a copy of the "
     "scan's bval with 0 in place of every b up to %g"
 )
+UNEVEN_NOTICE = (
+    "substrate '%s' is not round about its axis, as the format assumes, so the file holds its "
+    "signals averaged about that axis"
+)
 
 log = logging.getLogger("spinprint")
 
@@ -72,6 +76,9 @@ def export(
 
     signal = stored["signal"].isel(entry=entries).values.astype(float)
     signal += _shift(d, name, entries, shells_s_mm2)
+    if (uneven := _uneven(index)).any():
+        log.warning(UNEVEN_NOTICE, index["substrate"][uneven].iloc[0])
+        signal[uneven] = _rotated(d, name, entries[uneven], shells_s_mm2, np.arange(len(b_s_mm2)))
     if (b0 := shells_s_mm2 == 0).any():
         signal[:, b0] = signal[:, [np.where(b0, b_s_mm2, np.inf).argmin()]]
         if (nominal := b_s_mm2[b0].max()) > 0:
@@ -118,6 +125,12 @@ def _symmetric(index: "DataFrame", entries: NDArray[np.int64]) -> NDArray[np.int
     return entries[~skew]
 
 
+def _uneven(index: "DataFrame") -> NDArray[np.bool_]:
+    """Undulating axons and sections, whose signals can vary widely with the azimuth."""
+    columns = index.reindex(columns=["undulation_um", "kind"])
+    return np.asarray((columns["undulation_um"] > 0) | (columns["kind"] == "mask"))
+
+
 def _shells(b_s_mm2: Floats) -> Floats:
     """Each measurement's shell: the median of the b-values near it, or 0 for a "b0"."""
     shells = np.zeros_like(b_s_mm2)
@@ -162,17 +175,23 @@ def _scheme(stored: "Dataset", shells_s_mm2: Floats, where: str) -> Floats:
 
 def _shift(d: Any, protocol: str, entries: NDArray[np.int64], shells_s_mm2: Floats) -> Floats:
     """What each signal gains when its b is moved onto its shell's."""
-    b_s_mm2, cosine = d[protocol]["b_s_mm2"].values, d[protocol]["direction"].values[:, 2]
+    b_s_mm2 = d[protocol]["b_s_mm2"].values
     rows = np.flatnonzero(~np.isclose(b_s_mm2, shells_s_mm2, rtol=1e-7, atol=0))
     shift = np.zeros((len(entries), len(b_s_mm2)))
     if len(rows):
         b = np.append(shells_s_mm2[rows], b_s_mm2[rows])
-        for start in range(0, len(entries), BLOCK_ENTRIES):
-            block = slice(start, start + BLOCK_ENTRIES)
-            series = legendre_series(d, protocol, entries[block], b, np.tile(rows, 2))
-            moved, own = np.hsplit(series.at(np.tile(cosine[rows], 2)), 2)
-            shift[block, rows] = moved - own
+        moved, own = np.hsplit(_rotated(d, protocol, entries, b, np.tile(rows, 2)), 2)
+        shift[:, rows] = moved - own
     return shift
+
+
+def _rotated(
+    d: Any, protocol: str, entries: NDArray[np.int64], b_s_mm2: Floats, rows: NDArray[np.int64]
+) -> Floats:
+    """From the rotation tables: the protocol's `rows`, at these b-values."""
+    cosine = d[protocol]["direction"].values[rows, 2]
+    blocks = np.split(entries, range(BLOCK_ENTRIES, len(entries), BLOCK_ENTRIES))
+    return np.vstack([legendre_series(d, protocol, e, b_s_mm2, rows).at(cosine) for e in blocks])
 
 
 def _properties(index: "DataFrame", varied: Sequence[str]) -> dict[str, Floats]:
