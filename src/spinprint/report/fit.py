@@ -165,6 +165,9 @@ def render_fit(
                 "the signal. Where it is well above 1, the values may be biased."
             ),
             slicer.grid(_plain(slicer, maps, ["misfit", "rmse", "sigma", "m0"])),
+            note("This model fits each shell's average, so direction shows as scatter here.")
+            if record["options"]["model"] == "powder"
+            else None,
             (_voxel(voxel, maps) for voxel in voxels),
         ],
         "Settings": _settings(record),
