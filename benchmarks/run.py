@@ -4,7 +4,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["walk", "peers", "default", "camino", "fitting", "mcf", "packing", "cells", "scale"]
+NAMES = [
+    "walk",
+    "peers",
+    "default",
+    "camino",
+    "fitting",
+    "mcf",
+    "packing",
+    "cells",
+    "scale",
+    "estimates",
+]
 
 if __name__ == "__main__":
     failed = []

@@ -77,7 +77,11 @@ def steps(count):
         ),
         (protocol(directions=100_001), "100,000"),
         (config(pack=PACK | {"count": 1_000_001}), "1000000"),
-        (axons(radius_um=0.005) | {"simulation": {"standard_error": 2e-5}}, "core-years"),
+        (
+            axons(radius_um=0.005, diffusivity_um2_ms=50)
+            | {"simulation": {"standard_error": 2e-5}},
+            "core-years",
+        ),
     ],
 )
 def test_the_plan_names_the_cause(settings, message):

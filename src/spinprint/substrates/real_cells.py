@@ -151,7 +151,7 @@ class Cell(Boxed):
         }
 
     def estimated_morphometry(self) -> Morphometry:
-        extent = self.box_um or (1.0, 1.0, 1.0)
+        extent = self.box_um or (100.0, 100.0, 100.0)
         guess = {"volume_um3": prod(extent) / 2, "surface_to_volume_per_um": 2.0}
         return guess | {"extent_um": extent, "elements": cells.MAX_FACES // 4}
 

@@ -1,60 +1,129 @@
 """A walk's rough time and memory, from the size of its work."""
 
-from math import ceil
+from math import ceil, hypot, inf, pi, sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.protocols import Protocol
 from spinprint.solvers.base import BASE_MB, START_S, Cost
-from spinprint.solvers.walk.accuracy import wall_step
-from spinprint.solvers.walk.steps import gradient_steps, likely_walls
+from spinprint.solvers.walk.accuracy import slowed, wall_step
+from spinprint.solvers.walk.domains import domain_of
+from spinprint.solvers.walk.layout import BLOCK
+from spinprint.solvers.walk.readout import Scaling
+from spinprint.solvers.walk.steps import Throats, Walls, gradient_steps
 from spinprint.substrates.base import Morphometry
 
 if TYPE_CHECKING:
     from spinprint.solvers.walk.task import MonteCarlo
 
-# On one core with AVX2, in two dimensions; three take twice as long. A cell's rate allows for its
-# pilot, and a mask's for its much finer steps.
-STEPS_S = {"voxels": 2e7, "extent_um": 5e7, "spheres": 4e7, "elements": 1.6e8, "regular": 3.5e8}
+# Walker-steps a second on one core with AVX2, by the dimensions walked. benchmarks/estimates.py
+# sets the estimates beside the times.
+STEPS_S = {
+    "regular": {2: 2.5e8, 3: 1.3e8},
+    "pack": {2: 1.5e8, 3: 7e7},
+    "curved": {2: 4e7, 3: 4e7},
+    "spheres": {3: 5e7},
+    "mesh": {3: 2.3e7},
+    "mask": {2: 6e7, 3: 3.8e7},
+}
+# Where a pilot chooses the step: the steps that it and the walk take, over those of a round pore.
+PILOTED = {"curved": 0.5, "spheres": 0.6, "mesh": 1.3, "mask": 0.8}
 COSINES_S = 3e9
-WINDOWS_GAIN = {1: 3.0, 3: 1.7}  # by the number of images
+# Reading windows takes a seventh of the walkers, on paths 3.7 times as long.
+WINDOWS_GAIN, WINDOWS_SHARE = 1.7, 1 / 6.3
 MOST_CORE_YEARS = 100
+_QUANTILES = (np.arange(32) + 0.5) / 32
+
+
+def _geometry(task: "MonteCarlo", morphometry: Morphometry) -> tuple[str, int, int, Walls]:
+    """Its key in STEPS_S, its dimensions, its number of images, and walls like its own."""
+    substrate, inside = task.substrate, task.conditions.medium.inside
+    dimensions = 2 if substrate.prism else 3
+    ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(inside)
+    radius = 2 / ratio if ratio else inf
+    if substrate.source() is None:  # a few numbers describe it, so it is at hand
+        domain = domain_of(substrate.region(None, inside))
+        if domain.walls.pilot_order:
+            return "curved", domain.dimensions, len(domain.images), Walls(radius, closed=True)
+        return "regular", domain.dimensions, len(domain.images), domain.walls
+    kinds = {"voxels": "mask", "extent_um": "mesh", "spheres": "spheres"}
+    if kind := next((kind for key, kind in kinds.items() if key in morphometry), None):
+        return kind, dimensions, 1, Walls(radius, closed=True)
+    if inside and not substrate.permeable:
+        return "regular", dimensions, 1, Walls(radius * dimensions / 2, closed=True)
+    fraction = min(morphometry["fraction"], 0.9)
+    if dimensions == 3:
+        return "pack", 3, 1, Walls(1.5 * radius, fraction)
+    # Fitted to random packs, some of whose gaps are far narrower than a lattice's.
+    mean = morphometry["mean_radius_um"] / substrate.length_unit(inside)
+    gaps = 3 * mean * (sqrt(pi / sqrt(12) / fraction) - 1) * (-np.log(_QUANTILES)) ** 1.5
+    return "pack", 2, 1, Walls(radius, fraction, throats=Throats(np.full(32, 0.85 * mean), gaps))
+
+
+def _room(task: "MonteCarlo", morphometry: Morphometry, walls: Walls, kind: str) -> float:
+    """The radius of a ball that holds any one walker, in the walk's unit."""
+    substrate, medium = task.substrate, task.conditions.medium
+    if medium.permeability or not medium.inside:
+        return inf
+    if kind in ("regular", "pack"):
+        return 1.5 * walls.radius
+    if kind == "spheres" and "volume_um3" in morphometry:
+        # Spheres that overlap as a chain hold far less than so many balls of their thickness.
+        balls = morphometry["spheres"] * 4 / 3 * pi * (1.5 * walls.radius) ** 3
+        return 2 * walls.radius if morphometry["volume_um3"] > 0.4 * balls else inf
+    if getattr(substrate, "boundary", None) in ("mirror", "periodic"):
+        return inf
+    return max(morphometry.get("extent_um", [inf])[: 2 if substrate.prism else 3]) / 2
+
+
+def _variance(scalings: list[Scaling], protocol: Protocol, room: float) -> float:
+    """The largest variance of a walker's cosine, over the 1/2 of a phase that is quite random."""
+    b, time_ms = float(protocol.b_ms_um2.max()), float(protocol.duration_ms.max())
+    diffusivity = max(scaling.diffusivity_um2_ms for scaling in scalings)
+    # In a ball, E = exp(−q²R²/5) under narrow pulses, and less is lost under long ones.
+    squared_um2 = (room * max(scaling.scale_um for scaling in scalings)) ** 2
+    narrowing = min(1, 1.3 * squared_um2 / diffusivity / time_ms)
+    decay = b * min(diffusivity, 1.6 / time_ms * squared_um2 / 5 * narrowing)
+    if any(scaling.lossy for scaling in scalings):
+        decay = max(decay, 0.3)  # the weights scatter too
+    return float(np.expm1(-2 * decay) ** 2)
+
+
+def _steps(
+    task: "MonteCarlo", scalings: list[Scaling], walls: Walls, dimensions: int, bias: float
+) -> float:
+    protocol, paces = task.protocol, [scaling.pace for scaling in scalings]
+    step = wall_step(walls, task.conditions.medium, scalings, protocol, bias)
+    by_walls = 2 * dimensions * max(paces) * protocol.end_ms.max() / step**2
+    octaves = np.log2(max(paces) / min(paces)) + 1
+    return hypot(by_walls, (octaves + 1) / 2 * gradient_steps(protocol.profiles[0], bias))
 
 
 def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
-    protocol, medium, target = task.protocol, task.conditions.medium, task.target(morphometry)
-    substrate, groups = task.substrate, task.groups()
-    dimensions = 2 if substrate.prism else 3
+    substrate, groups, target = task.substrate, task.groups(), task.target(morphometry)
+    kind, dimensions, images, walls = _geometry(task, morphometry)
+    room, scalings = _room(task, morphometry, walls, kind), task.scalings
+    if kind in ("mesh", "mask") and room < inf:
+        scalings = [slowed(scaling, room / 2, task.protocol, target.bias) for scaling in scalings]
     steps = float(target.time_steps or 0) * len(groups)
-    if not steps:
-        ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(
-            medium.inside
-        )
-        walls = likely_walls(
-            ratio, morphometry.get("fraction", 0) * (substrate.permeable or not medium.inside)
-        )
-        step = wall_step(walls, medium, task.scalings, protocol, target.bias)
-        time = max(scaling.pace for scaling in task.scalings) * protocol.end_ms.max()
-        paces = np.log2(task.scalings[0].pace / task.scalings[-1].pace) + 1
-        steps = 2 * dimensions * time / step**2 + paces / 2 * gradient_steps(
-            protocol.profiles[0], target.bias
-        )
-    kind = next((key for key in STEPS_S if key in morphometry), "regular")
-    images = 3 if kind == "regular" and dimensions == 2 else 1
-    signals = len(task.scalings) * len(protocol)
-    walking = steps / STEPS_S[kind] * (dimensions - 1)
-    if substrate.permeable or task.scalings[0].lossy:
-        walking *= 2
-    elif target.repeats(images):
-        walking /= WINDOWS_GAIN[images]
+    steps = steps or _steps(task, scalings, walls, dimensions, target.bias) * PILOTED.get(kind, 1)
+    signals = len(task.scalings) * len(task.protocol)
+    walking, least = steps / STEPS_S[kind][dimensions], float(BLOCK)
+    if not (substrate.permeable or task.scalings[0].lossy) and target.repeats(images):
+        walking, least = walking / WINDOWS_GAIN, BLOCK / WINDOWS_SHARE
+    walkers = target.likely_walkers(images)
+    if not target.walkers:
+        # The first batch is sized before the variance is known.
+        walkers = max(walkers * max(_variance(task.scalings, task.protocol, room), 1 / 32), least)
     each = walking + signals * images / COSINES_S
     index_mb = 1.5e-3 * morphometry.get("elements", 0) + 1.3e-6 * morphometry.get("voxels", 0)
     index_mb += 6e-4 * morphometry.get("spheres", 0)
     if morphometry.get("labelled") or getattr(substrate, "boundary", None) == "wall":
         index_mb += 7e-6 * morphometry.get("voxels", 0)
-    memory = BASE_MB + 3e-4 * signals + index_mb + (600 if kind != "regular" else 0)
-    seconds = START_S + 5e-3 * len(groups) + each * target.likely_walkers(images)
+    memory = BASE_MB + 3e-4 * signals + index_mb + (600 if substrate.source() else 0)
+    seconds = START_S + 5e-3 * len(groups) + each * walkers
     if (years := seconds / 3.15e7) > MOST_CORE_YEARS:
         raise InputError(
             f"{task.label}: this walk would take about {years:,.0f} core-years, and the limit is "

@@ -5,7 +5,7 @@ that measurement.
 """
 
 from dataclasses import dataclass
-from math import inf, pi, sqrt
+from math import inf, sqrt
 
 import numpy as np
 
@@ -88,16 +88,6 @@ class Walls:
             else:
                 high = middle
         return low
-
-
-def likely_walls(surface_to_volume: float, fraction: float) -> Walls:
-    """A lattice as dense and as fine as a geometry that is not at hand, for estimates of time."""
-    if not surface_to_volume:
-        return Walls()
-    radius = 2 / surface_to_volume
-    if not 0 < fraction < 1:
-        return Walls(radius, closed=True)
-    return Walls.regular(radius, fraction, 2 * radius * sqrt(pi / sqrt(12) / min(fraction, 0.9)))
 
 
 def gradient_steps(profile: Profile, budget: float) -> float:
