@@ -24,6 +24,7 @@ find_package(nanobind CONFIG REQUIRED)
 
 add_subdirectory(src/spinprint/solvers/walk)
 add_subdirectory(src/spinprint/substrates/cells)
+add_subdirectory(src/spinprint/solvers/pde)
 add_subdirectory(src/spinprint/substrates/packing)
 add_subdirectory(src/spinprint/fitting)
 

@@ -1,0 +1,36 @@
+from collections.abc import Sequence
+
+import numpy as np
+
+class Pattern:
+    def __init__(self, starts: np.ndarray, columns: np.ndarray, /) -> None: ...
+    @property
+    def fill(self) -> int: ...
+
+def krylov(
+    pattern: Pattern,
+    terms: np.ndarray,
+    diagonals: np.ndarray,
+    weights: np.ndarray,
+    mass: np.ndarray,
+    sources: np.ndarray,
+    chains: np.ndarray,
+    responses: np.ndarray,
+    narrow: bool,
+    widest: int,
+    /,
+) -> None: ...
+def propagate(
+    rates: np.ndarray,
+    start: np.ndarray,
+    coupling: np.ndarray,
+    inside: np.ndarray,
+    losses: Sequence[float],
+    lengths: np.ndarray,
+    transverse: np.ndarray,
+    profiles: np.ndarray,
+    vectors: np.ndarray,
+    states: np.ndarray,
+    widest: int,
+    /,
+) -> None: ...

@@ -1,0 +1,65 @@
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+
+#include <stdexcept>
+
+#include "krylov.hpp"
+#include "propagate.hpp"
+
+namespace nb = nanobind;
+
+template <int Dimensions, class T = const double>
+using Array = nb::ndarray<T, nb::ndim<Dimensions>, nb::c_contig, nb::device::cpu>;
+
+namespace {
+
+void require(bool consistent) {
+  if (!consistent) throw std::invalid_argument("the arrays' shapes do not agree");
+}
+
+void krylov(pde::Pattern& pattern, Array<2> terms, Array<2> diagonals, Array<2> weights,
+            Array<1> mass, Array<3> sources, Array<3, double> chains, Array<1, double> responses,
+            bool narrow, int widest) {
+  const size_t n = pattern.size, samples = weights.shape(0);
+  require(terms.shape(1) == pattern.a_column.size() && diagonals.shape(1) == n);
+  require(terms.shape(0) == 4 && diagonals.shape(0) == 3 && weights.shape(1) == 7);
+  require(mass.size() == n && sources.size() == 2 * samples * n && responses.size() == samples);
+  require(samples && chains.shape(0) == 2 && chains.shape(1) % samples == 0 && chains.shape(2) == n);
+  pde::Krylov work{pattern, terms.data(), diagonals.data(), weights.data(), mass.data(),
+                   sources.data(), int(samples), int(chains.shape(1) / samples),
+                   chains.data(), responses.data(), narrow};
+  nb::gil_scoped_release released;
+  pde::dispatch(work, widest);
+}
+
+void propagate(Array<1> rates, Array<1> start, Array<3> coupling, Array<2> inside,
+               std::array<double, 6> losses, Array<1> lengths, Array<1> transverse,
+               Array<3> profiles, Array<3> vectors, Array<2, double> states, int widest) {
+  const size_t n = rates.size(), steps = lengths.size();
+  require(start.size() == n && coupling.shape(1) + coupling.shape(2) == n && coupling.shape(0) <= 2);
+  require((!inside.size() || inside.size() == n * n) && transverse.size() == steps);
+  require(profiles.shape(0) == steps && profiles.shape(1) == 2 && vectors.shape(2) == 3);
+  require(vectors.shape(1) == profiles.shape(2) && states.size() == vectors.shape(0) * n);
+  pde::Propagate work{int(coupling.shape(1)), int(n), int(coupling.shape(0)), int(steps),
+                      int(vectors.shape(1)), int(vectors.shape(0)), rates.data(), start.data(),
+                      coupling.data(), inside.size() ? inside.data() : nullptr,
+                      {losses[0], losses[1], losses[2]}, {losses[3], losses[4], losses[5]},
+                      lengths.data(), transverse.data(), profiles.data(), vectors.data(),
+                      states.data()};
+  nb::gil_scoped_release released;
+  pde::dispatch(work, widest);
+}
+
+}  // namespace
+
+NB_MODULE(_pde, m) {
+  nb::class_<pde::Pattern>(m, "Pattern")
+      .def("__init__",
+           [](pde::Pattern* self, Array<1, const int> starts, Array<1, const int> columns) {
+             new (self) pde::Pattern(int(starts.size()) - 1, starts.data(), columns.data());
+           })
+      .def_prop_ro("fill", [](const pde::Pattern& pattern) { return pattern.start.back(); });
+  m.def("krylov", &krylov);
+  m.def("propagate", &propagate);
+}

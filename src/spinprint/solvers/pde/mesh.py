@@ -1,0 +1,144 @@
+"""Curved quadrilaterals between each cylinder and the edges of its power cell, and inside it.
+
+Elements are graded towards each throat and each wall. Nodes are joined by the diagram's topology,
+since no tolerance on their positions would suit cylinders that nearly touch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import Legendre
+
+from spinprint.solvers.pde.cell import Cell, following
+
+# The most that an element spans, in asinh(distance / throat) along an edge, and in the logarithm
+# of the distance from a wall.
+ALONG, ACROSS = 1.5, 1.5
+
+
+@dataclass(frozen=True)
+class Resolution:
+    order: int  # of the polynomials along a wall; one less across it
+    longest: float  # side of an element
+    layer: float  # the thinnest boundary layer
+
+
+class Mesh(NamedTuple):
+    points: np.ndarray  # element × along × across, from the element's own cylinder's centre
+    nodes: np.ndarray  # their numbers
+    inside: np.ndarray  # element
+    walls: np.ndarray  # side (outside first) × sector: the elements whose first row is a wall
+
+
+@cache
+def lobatto(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss-Lobatto nodes, weights and differentiation matrix on [0, 1]."""
+    top = Legendre.basis(order)
+    x = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
+    values = top(x)
+    slopes = values[:, None] / values / (x[:, None] - x + np.eye(order + 1))
+    slopes -= np.diag(slopes.sum(axis=1))
+    return (x + 1) / 2, 1 / (order * (order + 1) * values**2), 2 * slopes
+
+
+def _split(
+    density: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    low: np.ndarray,
+    high: np.ndarray,
+    alike: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut each interval so that `density(x, interval)` rises by at most 1 over a part.
+
+    Returns each part's interval, its rank there, and its two ends.
+    """
+    every = np.arange(len(low))
+    first, last = density(low, every), density(high, every)
+    counts = np.ceil(last - first).astype(int).clip(min=1)
+    if alike is not None:
+        counts = np.maximum(counts, counts[alike])
+    owner = np.repeat(every, counts)
+    rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    wanted = first[owner] + (last - first)[owner] * (rank + np.array([[0], [1]])) / counts[owner]
+    below, span = low[owner] + 0 * wanted, (high - low)[owner]
+    for _ in range(36):
+        span = span / 2
+        below += span * (density(below + span, owner) < wanted)
+    return owner, rank, below
+
+
+def _sectors(cell: Cell, resolution: Resolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each part of an edge: its cylinder, its twin, and its nodes' positions."""
+    edges = cell.edges
+
+    def density(x: np.ndarray, edge: np.ndarray) -> np.ndarray:
+        return x / ALONG + edges.throat[edge] * np.sinh(x) / resolution.longest
+
+    low, high = np.arcsinh(edges.ends / edges.throat)
+    edge, rank, (start, end) = _split(density, low, high, edges.twin)
+    twin = np.searchsorted(edge, edges.twin[edge], side="right") - 1 - rank
+    x = start[:, None] + (end - start)[:, None] * lobatto(resolution.order)[0]
+    offset = edges.throat[edge, None] * np.sinh(x)
+    far = edges.normal[edge, None] * (edges.reach[edge, None] + 1j * offset)
+    return edges.cylinder[edge], twin, far
+
+
+def _layers(
+    depth: np.ndarray, first: np.ndarray, resolution: Resolution
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each layer's cylinder, and its nodes' distances from the wall as shares of `depth`."""
+
+    def density(x: np.ndarray, cylinder: np.ndarray) -> np.ndarray:
+        return x / ACROSS + first[cylinder] * np.expm1(x) / resolution.longest
+
+    cylinder, _, ends = _split(density, 0 * depth, np.log1p(depth / first))
+    start, end = (first[cylinder] * np.expm1(ends) / depth[cylinder])[..., None]
+    return cylinder, start + (end - start) * lobatto(resolution.order - 1)[0]
+
+
+def mesh_of(cell: Cell, resolution: Resolution, permeable: bool) -> Mesh:
+    cylinder, twin, far = _sectors(cell, resolution)
+    after, radii = following(cylinder), cell.radii
+    near = far * (radii[cylinder, None] / abs(far))
+    depth = np.zeros(len(radii))
+    np.maximum.at(depth, cylinder, abs(far - near).max(axis=1))
+    sides = [(far, _layers(depth, np.minimum(radii, resolution.layer), resolution))]
+    if permeable:
+        sides.append((0 * far, _layers(radii, np.minimum(radii, resolution.layer), resolution)))
+
+    points, labels, walls, joins = [], [], [], []
+    for inside, (target, (owner, shares)) in enumerate(sides):
+        counts = np.bincount(owner)[cylinder]
+        sector = np.repeat(np.arange(len(cylinder)), counts)
+        wall = np.cumsum(counts) - counts
+        rank, outermost = np.arange(len(sector)) - wall[sector], wall + counts - 1
+        share = shares[np.searchsorted(owner, cylinder)[sector] + rank]
+        z = near[sector, :, None] + (target - near)[sector, :, None] * share[:, None]
+        label = sum(p.size for p in points) + np.arange(z.size).reshape(z.shape)
+        joins.append((label[:, -1], label[wall[after][sector] + rank, 0]))
+        joins.append((label[rank > 0, :, 0], label[np.flatnonzero(rank > 0) - 1, :, -1]))
+        if inside:
+            z[outermost, :, -1] = 0
+            joins.append((label[outermost, 1:, -1], label[outermost, :-1, -1]))
+        else:
+            joins.append((label[outermost, :, -1], label[outermost[twin], ::-1, -1]))
+        walls.append(sum(map(len, points)) + wall)
+        points.append(z)
+        labels.append(label)
+    label = np.concatenate(labels)
+    nodes = _merge(label.size, joins)[label]
+    return Mesh(
+        np.concatenate(points), nodes, np.arange(len(label)) >= len(points[0]), np.array(walls)
+    )
+
+
+def _merge(count: int, joins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """A number for each label, the same for labels that are joined."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    a, b = (np.concatenate([join[side].ravel() for join in joins]) for side in (0, 1))
+    graph = coo_array((np.ones(len(a), np.int8), (a, b)), (count, count))
+    return connected_components(graph, directed=False)[1]

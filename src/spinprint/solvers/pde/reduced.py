@@ -1,0 +1,148 @@
+"""The equation projected on a few vectors, which serve every scale, diffusivity and timing.
+
+The real and the imaginary part of u have a basis each. So the model is real, and holds for -k too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spinprint.solvers.pde import _pde
+from spinprint.solvers.pde.operators import Operators
+from spinprint.solvers.pde.stepping import Steps
+from spinprint.solvers.pde.water import Water
+
+WIDEST = 8  # lanes of a vector; the kernels take fewer where the processor has fewer
+# A unit vector adds nothing if less than this is left of it beside a basis.
+NEGLIGIBLE = 1e-8
+# Among new vectors, a direction repeats the others below this squared singular value.
+REDUNDANT = 1e-7
+
+
+class Modes(NamedTuple):
+    """A model in its own eigenvectors: those of the real part, then those of the imaginary."""
+
+    vectors: tuple[np.ndarray, np.ndarray]
+    rates: np.ndarray
+    coupling: np.ndarray  # axis × real mode × imaginary mode
+    inside: np.ndarray  # the projection on the inside; empty where walls are sealed
+    sides: np.ndarray  # side (outside first) × mode: uniform there, of norm 1
+    shares: np.ndarray  # of the water, by side
+
+    def states(
+        self, water: Water, steps: Steps, vectors_rad_um: np.ndarray, start: np.ndarray
+    ) -> np.ndarray:
+        """History × mode, after these steps."""
+        losses = water.losses
+        inside = self.inside if (losses[0] != losses[1]).any() else np.zeros((0, 0))
+        states = np.empty((len(vectors_rad_um), len(self.rates)))
+        model = self.rates, start, self.coupling, inside, losses.ravel().tolist()
+        schedule = steps.lengths_ms * water.pace, steps.transverse, steps.profiles
+        _pde.propagate(*model, *schedule, vectors_rad_um * water.scale_um, states, WIDEST)
+        return states
+
+    def signals(
+        self, water: Water, steps: Steps, vectors_rad_um: np.ndarray, mirror: int
+    ) -> np.ndarray:
+        """Side × history, without the axial decay and the T2 that both sides share."""
+        root = np.sqrt(self.shares)
+        states = self.states(water, steps, vectors_rad_um, root @ self.sides)
+        if not mirror:
+            return self.sides @ states.T / root[:, None]
+        states *= states
+        states[:, self.coupling.shape[1] :] *= mirror
+        return states.sum(axis=1)[None]
+
+
+class Basis:
+    """Rows that are orthonormal under the mass, and symmetric matrices projected on them."""
+
+    def __init__(self, mass: np.ndarray, matrices: list[csr_array], most: int) -> None:
+        self._mass, self._matrices = mass, matrices
+        self._store = np.empty((most, len(mass)))  # takes memory only as it fills
+        self.rows = self._store[:0]
+        self.projected = np.zeros((len(matrices), 0, 0))
+
+    def add(self, vectors: np.ndarray) -> np.ndarray:
+        """Returns the new rows, as columns. `vectors` is overwritten."""
+        # A second pass removes the rounding that the first amplifies.
+        for _ in range(2):
+            vectors -= ((vectors * self._mass) @ self.rows.T) @ self.rows
+            gram = (vectors * self._mass) @ vectors.T
+            norms = np.sqrt(gram.diagonal())
+            scales = np.divide(1, norms, out=0 * norms, where=norms > NEGLIGIBLE)
+            values, directions = np.linalg.eigh(gram * np.outer(scales, scales))
+            kept = values > REDUNDANT
+            vectors = ((directions[:, kept] / np.sqrt(values[kept])).T * scales) @ vectors
+        return self.append(vectors)
+
+    def append(self, orthonormal: np.ndarray) -> np.ndarray:
+        old, size = len(self.rows), len(self.rows) + len(orthonormal)
+        self._store[old:size], self.rows = orthonormal, self._store[:size]
+        columns = np.ascontiguousarray(orthonormal.T)
+        projected = np.empty((len(self._matrices), size, size))
+        projected[:, :old, :old] = self.projected
+        for small, matrix in zip(projected, self._matrices, strict=True):
+            small[:, old:] = self.rows @ (matrix @ columns)
+            small[old:, :old] = small[:old, old:].T
+        self.projected = projected
+        return columns
+
+    def eigenmodes(self, walls: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+        factors = zip((1, *walls), self.projected, strict=False)
+        matrix = sum(factor * small for factor, small in factors)
+        vectors = np.linalg.eigh(matrix)[1]
+        # Rayleigh quotients keep a slow rate's digits, which the eigenvalues lose to the fastest.
+        return np.einsum("ij,ij->j", vectors, matrix @ vectors).clip(min=0), vectors
+
+
+class Model:
+    """For gradients along the unit vectors `axes`. It starts with water that is uniform on each
+    side, and has room for `most` vectors in each basis."""
+
+    def __init__(
+        self, operators: Operators, axes: list[complex], relaxing: bool, most: int
+    ) -> None:
+        self.operators, self.axes, self.most, mass = operators, axes, most, operators.mass
+        permeable = bool(operators.inside.any())
+        matrices = [operators.stiffness, operators.wall, operators.jump, operators.inner_mass]
+        matrices = matrices[: 4 if permeable else 1 + relaxing]
+        self.real, self.imaginary = (Basis(mass, matrices, most) for _ in range(2))
+        sides = np.array([~operators.inside, operators.inside][: 1 + permeable], float)
+        volumes = sides @ mass
+        self.real.append(sides / np.sqrt(volumes)[:, None])
+        self._shares = volumes / volumes.sum()
+        bx, by = operators.drift
+        self._drifts = [axis.real * bx + axis.imag * by for axis in axes]
+        self._coupling = np.zeros((len(axes), len(sides), 0))
+        self._known: dict[tuple[float, float], Modes] = {}
+
+    @property
+    def size(self) -> int:
+        return max(self._coupling.shape[1:])
+
+    def add(self, real: np.ndarray, imaginary: np.ndarray) -> None:
+        _, a, b = self._coupling.shape
+        new = self.real.add(real), self.imaginary.add(imaginary)
+        coupling = np.empty((len(self.axes), len(self.real.rows), len(self.imaginary.rows)))
+        coupling[:, :a, :b] = self._coupling
+        for small, drift in zip(coupling, self._drifts, strict=True):
+            small[a:, :b] = (self.imaginary.rows[:b] @ (drift @ new[0])).T
+            small[:, b:] = -self.real.rows @ (drift @ new[1])
+        self._coupling = coupling
+        self._known.clear()
+
+    def modes(self, walls: tuple[float, float]) -> Modes:
+        if walls not in self._known:
+            sides, stiffness = len(self._shares), self.real.projected[0]
+            stiffness[:sides] = stiffness[:, :sides] = 0  # but for rounding
+            (slow, a), (fast, b) = self.real.eigenmodes(walls), self.imaginary.eigenmodes(walls)
+            inside = np.zeros((len(a) + len(b) if sides == 2 else 0,) * 2)
+            if sides == 2:
+                inside[: len(a), : len(a)] = a.T @ self.real.projected[3] @ a
+                inside[len(a) :, len(a) :] = b.T @ self.imaginary.projected[3] @ b
+            uniform = np.hstack([a[:sides], np.zeros((sides, len(b)))])
+            rates, coupling = np.concatenate([slow, fast]), a.T @ self._coupling @ b
+            self._known = {walls: Modes((a, b), rates, coupling, inside, uniform, self._shares)}
+        return self._known[walls]

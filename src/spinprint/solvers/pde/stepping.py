@@ -1,0 +1,123 @@
+"""Time steps for a set of gradient histories.
+
+Time runs backwards, from the echo. By reciprocity, one run then gives the signal of the water that
+started on each side.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from spinprint.protocols.protocol import Profile
+from spinprint.solvers.pde.water import Water
+
+# The coarsest steps: the most that q²D h may be (past 1, trapped water can grow), the most that q
+# may change as a share of its peak, and the longest as a share of the gradient's duration.
+MOST_LOSS, MOST_SWING, LONGEST = 1.0, 0.25, 0.25
+# After a sharp pulse, steps grow by this factor, from no less than this share of a full one.
+GROWTH, SHORTEST = 3.0, 1e-4
+
+
+class Steps(NamedTuple):
+    lengths_ms: np.ndarray
+    transverse: np.ndarray  # 0 during a stimulated echo's mixing
+    profiles: np.ndarray  # step × (start, end) × term
+
+    def cut(self, owner: np.ndarray, ends: np.ndarray) -> "Steps":
+        """Parts of the steps `owner`, between the shares `ends` (part × 2) of each."""
+        start, change = self.profiles[owner, :1], np.diff(self.profiles, axis=1)[owner]
+        lengths = self.lengths_ms[owner] * (ends[:, 1] - ends[:, 0])
+        return Steps(lengths, self.transverse[owner], start + change * ends[..., None])
+
+    def split(self, parts: np.ndarray | int) -> "Steps":
+        counts = np.broadcast_to(parts, len(self.lengths_ms))
+        owner = np.repeat(np.arange(len(counts)), counts)
+        rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        return self.cut(owner, (rank[:, None] + [0, 1]) / counts[owner, None])
+
+    def first(self, count: int) -> "Steps":
+        return Steps(*(array[:count] for array in self))
+
+    def reversed(self) -> "Steps":
+        arrays = self.lengths_ms[::-1], self.transverse[::-1], self.profiles[::-1, ::-1]
+        return Steps(*map(np.ascontiguousarray, arrays))
+
+    def graded(self) -> "Steps":
+        """With short steps wherever a jump of q, or a brief pulse, leaves a transient."""
+        before = np.vstack([0 * self.profiles[:1, 1], self.profiles[:-1, 1]])
+        jump = abs(self.profiles[:, 0] - before).max(axis=1) > 1e-9 * abs(self.profiles).max()
+        ratio = np.where(jump, 0, np.append(np.inf, self.lengths_ms[:-1]) / self.lengths_ms)
+        counts = np.maximum(-np.log(ratio.clip(SHORTEST, 1)) // np.log(GROWTH), 0).astype(int) + 1
+        owner = np.repeat(np.arange(len(counts)), counts)
+        left = np.cumsum(counts)[owner] - 1 - np.arange(len(owner))
+        ends = GROWTH ** -(left[:, None] + [1.0, 0.0])
+        ends[left == counts[owner] - 1, 0] = 0
+        return self.cut(owner, ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """The pieces over which every term's profile is linear."""
+
+    pieces: Steps
+    duration_ms: float  # of the gradient
+    # 1 or -1 if the second half mirrors the first, so that the pieces end at the middle. Else 0.
+    mirror: int
+
+    @classmethod
+    def of(cls, profiles: list[Profile], echo_ms: np.ndarray | None, sealed: bool) -> Self:
+        """`echo_ms` is the reading's time and the mixing's two, where they matter."""
+        times = np.unique(np.concatenate([profile.times_ms for profile in profiles]))
+        duration = float(times[-1])
+        if echo_ms is not None:
+            times = np.union1d(times, echo_ms)
+        if len(times) < 2:
+            times = np.array([0.0, 1.0])  # no gradient, and nothing is lost
+        whole = _pieces(profiles, times, echo_ms)
+        if sealed and echo_ms is None and np.allclose(times, duration - times[::-1], 0, 1e-9):
+            for sign in (1, -1):
+                if np.allclose(whole.profiles, sign * whole.profiles[::-1, ::-1], 0, 1e-9):
+                    half = np.append(duration / 2, times[times > duration / 2 + 1e-9])
+                    return cls(_pieces(profiles, half, None), duration, sign)
+        return cls(whole, duration or float(times[-1]), 0)
+
+    @cached_property
+    def pulse_ms(self) -> float:
+        """About the time in which q swings by its peak. Narrow pulses do not count."""
+        swing = (np.diff(self.pieces.profiles, axis=1) ** 2).sum(axis=(1, 2))
+        lengths, level = self.pieces.lengths_ms, (self.pieces.profiles**2).mean(axis=1).sum(axis=1)
+        if not swing.any():
+            return self.duration_ms
+        return float(np.sqrt(level @ lengths / (swing / lengths).sum()))
+
+    @property
+    def rates_ms(self) -> tuple[float, float]:
+        """The slowest and the fastest at which the gradient drives the water."""
+        return 3 / self.duration_ms, 4 / min(self.pulse_ms, self.duration_ms / 2)
+
+    def counts(self, vectors: np.ndarray, waters: list[Water]) -> np.ndarray:
+        """Of the coarsest steps in each piece, for these histories (history × term × 3)."""
+        lengths, _, profiles = self.pieces
+        q = np.einsum("pet,hta->peha", profiles, vectors[_strongest(vectors)])
+        peak = (q**2).sum(axis=3).max(axis=(1, 2))
+        swing = np.linalg.norm(q[:, 1] - q[:, 0], axis=2).max(axis=1) / (peak.max() ** 0.5 or 1)
+        rate = peak * max(w.fastest_um2_ms for w in waters) + max(w.rate_gap_ms for w in waters)
+        least = np.where(peak > 0, lengths / self.duration_ms / LONGEST, 1)
+        return np.ceil(np.max([rate * lengths / MOST_LOSS, swing / MOST_SWING, least], axis=0))
+
+    def steps(self, vectors: np.ndarray, waters: list[Water]) -> Steps:
+        return self.pieces.split(self.counts(vectors, waters).astype(int)).graded()
+
+
+def _strongest(vectors: np.ndarray) -> np.ndarray:
+    """The histories that are the largest in some term."""
+    return np.unique(np.linalg.norm(vectors, axis=2).argmax(axis=0))
+
+
+def _pieces(profiles: list[Profile], times: np.ndarray, echo_ms: np.ndarray | None) -> Steps:
+    values = np.array([profile.sides(times) for profile in profiles]).T
+    middle = (times[:-1] + times[1:]) / 2
+    stored = (middle > echo_ms[1]) & (middle < echo_ms[2]) if echo_ms is not None else 0 * middle
+    return Steps(np.diff(times)[::-1], 1.0 - stored[::-1], values[::-1, ::-1])
