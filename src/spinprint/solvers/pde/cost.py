@@ -1,0 +1,97 @@
+"""The solver's rough time and memory, from the size of its work."""
+
+from dataclasses import dataclass
+from math import ceil, log10, pi, sqrt
+
+from spinprint.protocols import Protocol
+from spinprint.solvers.base import BASE_MB, Cost
+from spinprint.solvers.pde.cell import Unsolved
+from spinprint.solvers.pde.resolution import MOST_NODES, TOO_LARGE, Resolution, first_order
+from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
+from spinprint.solvers.pde.water import Water, bands
+
+NODE_MB = 2.2e-3
+
+
+def mesh_seconds(nodes: float) -> float:
+    return 3e-3 + 8e-6 * nodes
+
+
+def basis_seconds(nodes: float, vectors: float) -> float:
+    return vectors * (2e-4 + nodes * (2e-7 + 1e-9 * vectors))
+
+
+def step_seconds(steps: float, histories: int, vectors: float) -> float:
+    return 4e-5 + steps * ceil(histories / 12) * vectors * (5e-8 + 3e-9 * vectors)
+
+
+@dataclass
+class Budget:
+    """Counted in estimates and not by the clock, so that a result does not depend on the load."""
+
+    seconds: float
+
+    def spend(self, seconds: float) -> None:
+        self.seconds -= seconds
+        if self.seconds < 0:
+            raise Unsolved("it takes longer than walkers would")
+
+
+@dataclass(frozen=True)
+class Size:
+    """Of a cell, in its own unit of length."""
+
+    cylinders: float
+    radius: float  # their mean
+    fraction: float
+    lattice: bool
+
+    def nodes(self, resolution: Resolution, permeable: bool) -> float:
+        area = pi * self.radius**2 / self.fraction  # for each cylinder
+        depth = 1.1 * sqrt(area / pi) - self.radius
+        sectors = (12 if self.lattice else 13) + 2 * sqrt(pi * area) / resolution.longest
+        layers = sum(
+            1 + min(side / resolution.layer, 8) / 2 + side / resolution.longest
+            for side in [depth, self.radius][: 1 + permeable]
+        )
+        return self.cylinders * sectors * layers * resolution.order * (resolution.order - 1)
+
+
+def shape_cost(size: Size, waters: list[Water], protocol: Protocol, tolerance: float) -> Cost:
+    """Without a job's start. Raises Unsolved if the mesh would be too large."""
+    seconds = nodes = 0.0
+    for band in bands(waters):
+        sweeps = sweeps_of(protocol, band, tolerance)
+        for turning in (False, True):
+            if some := [sweep for sweep in sweeps if (sweep.azimuths is None) == turning]:
+                taken, finest = _band_cost(size, band, some, tolerance)
+                seconds, nodes = seconds + taken, max(nodes, finest)
+    if nodes > 1.5 * MOST_NODES:  # nearer the limit, only the mesh itself can tell
+        raise Unsolved(TOO_LARGE)
+    return Cost(seconds, ceil(BASE_MB + NODE_MB * nodes))
+
+
+def _band_cost(
+    size: Size, waters: list[Water], sweeps: list[Sweep], tolerance: float
+) -> tuple[float, float]:
+    """Seconds, and the nodes of the finer mesh."""
+    order, top, turning = first_order(tolerance), waters[-1], sweeps[0].azimuths is None
+    coarse, fine = (
+        size.nodes(Resolution.of(each, waters, sweeps), bool(top.permeability_um_ms))
+        for each in (order, order + 1)
+    )
+    # The gradient's largest phase across a cylinder, as far as water diffuses.
+    reach = min(top.scale_um * size.radius, max(s.timing.duration_ms for s in sweeps) ** 0.5)
+    detail, digits = reach * max(s.largest_q_rad_um for s in sweeps), -log10(tolerance)
+    if size.lattice:
+        vectors, azimuths = 12 + 2 * digits * sqrt(detail), 3 + detail / 2
+    else:
+        vectors, azimuths = 20 + digits**2 * (0.7 + detail), 5 + digits * detail
+    vectors, azimuths = (2 * vectors, 1) if turning else (vectors, azimuths)
+    checks = min(azimuths, 2)
+    stepping = len(waters) * sum(
+        step_seconds(digits * sweep.timing.counts(sweep.vectors, waters).sum(), len(sweep.vectors), vectors)
+        for sweep in sweeps
+    )
+    bases = azimuths * basis_seconds(coarse, vectors) + checks * basis_seconds(fine, vectors)
+    return mesh_seconds(2 * coarse + fine) + bases + (azimuths + checks) * stepping, fine

@@ -1,0 +1,30 @@
+"""How fine a mesh a band of waters needs."""
+
+from math import sqrt
+from typing import NamedTuple, Self
+
+from spinprint.solvers.pde.sweeps import Sweep
+from spinprint.solvers.pde.water import Water
+
+# The most that an element spans, in asinh(distance / throat) along an edge, and in the logarithm
+# of the distance from a wall.
+ALONG, ACROSS = 1.5, 1.5
+PHASE = 3.0  # the most that k·x changes along an element, in radians
+MOST_NODES = 400_000
+TOO_LARGE = f"its mesh would pass the limit of {MOST_NODES:,} nodes"
+
+
+class Resolution(NamedTuple):
+    order: int  # of the polynomials along a wall; one less across it
+    longest: float  # side of an element
+    layer: float  # the thinnest boundary layer
+
+    @classmethod
+    def of(cls, order: int, waters: list[Water], sweeps: list[Sweep]) -> Self:
+        k = waters[-1].scale_um * max(sweep.largest_q_rad_um for sweep in sweeps)
+        rate = max(s.timing.rates_ms[1] for s in sweeps) / min(w.pace for w in waters)
+        return cls(order, PHASE / (k or 1e-9), 3 * sqrt(min(waters[0].inner_ratio, 1) / rate))
+
+
+def first_order(tolerance: float) -> int:
+    return 3 if tolerance > 5e-4 else 4
