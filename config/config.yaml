@@ -36,6 +36,6 @@ substrates:
     diffusivity_um2_ms: 2
 
 simulation:
-  method: hybrid
+  method: auto
   standard_error: 0.001
   backend: auto

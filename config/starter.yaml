@@ -25,7 +25,8 @@ substrates:
   # somas: {kind: sphere, radius_um: [4, 6, 8], diffusivity_um2_ms: 3}
 
 simulation:
-  standard_error: 0.003 # of each signal; half the error takes over four times as long
+  method: auto # solves parallel axons without walkers, where that is quicker
+  standard_error: 0.003 # of each signal; walkers take four times as long for half of it
   backend: auto # or cpu, gpu
 
 # Scans to fit once the dictionary is built.

@@ -17,4 +17,4 @@ substrates:
     t2_intra_ms: [70, 90]
     t2_extra_ms: [50, 70]
     diffusivity_um2_ms: 2
-simulation: {standard_error: 0.003}
+simulation: {method: auto, standard_error: 0.003}

@@ -12,4 +12,4 @@ substrates:
     count: 200
     permeability_um_ms: [0, 0.02]
     diffusivity_um2_ms: 1.5
-simulation: {standard_error: 0.005}
+simulation: {method: auto, standard_error: 0.005}

@@ -10,7 +10,8 @@ import numpy as np
 
 from spinprint.dictionary.variables import per_measurement
 from spinprint.inputs.errors import InputError
-from spinprint.plan.config import expand
+from spinprint.plan.auto import choose_shapes
+from spinprint.plan.config import by_source, expand
 from spinprint.plan.costs import task_cost
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import read_protocol
@@ -53,7 +54,10 @@ def simulate(
     entries = [entry for _, entry in expand({"": grid})]
     cpu = Cpu(settings.threads)
     settings = settings.model_copy(update={"backend": resolve_backend(settings.backend)})
-    plan = Plan(Families(entries, settings, settings.seed), measurements)
+    solved: set[int] = set()
+    if settings.method == "auto":
+        solved = choose_shapes(entries, [measurements], settings, settings.seed).solved
+    plan = Plan(Families(entries, settings, settings.seed, solved), measurements)
     if shortfall := plan.rotation.shortfall(tables=False):
         log.warning("protocol: %s", shortfall)
     if notice := plan.notice():
@@ -63,15 +67,17 @@ def simulate(
     log.info("backend: %s", backend)
     _check_files(entries)
     geometries: dict[Any, tuple[Any, Morphometry]] = {}
+    scales = by_source(entries)
 
     def geometry(entry: Substrate) -> tuple[Any, Morphometry]:
         source = frozen(entry.source())
         if not source:
             return None, entry.morphometry(None)
         if source not in geometries:
-            built = entry.build(settings.seed)
+            built = scales[source][0].build(settings.seed)
             geometries[source] = built, entry.morphometry(built)
-        return geometries[source]
+        built, morphometry = geometries[source]
+        return built, entry.at_own_scale(morphometry)
 
     @cache
     def result(index: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import process_time
 
 import numpy as np
@@ -14,12 +14,13 @@ from spinprint.dictionary.index import build_index, varied_parameters
 from spinprint.dictionary.variables import Variables, per_measurement
 from spinprint.inputs.errors import InputError
 from spinprint.jobs.writing import write_json
-from spinprint.plan.config import Config, expand, grids_of
+from spinprint.plan.config import Config, by_source, expand, grids_of
 from spinprint.plan.finished import is_whole
 from spinprint.plan.job import Job, Name
 from spinprint.plan.paths import Paths
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol
+from spinprint.solvers.base import frozen
 from spinprint.substrates.base import Morphometry, Substrate
 
 log = logging.getLogger("spinprint")
@@ -37,12 +38,30 @@ def _geometry_of(substrate: Substrate, jobs: dict[str, Name]) -> Name | None:
     )
 
 
+def _folders(
+    substrates: list[Substrate], jobs: dict[str, Name], paths: Paths
+) -> Iterator[str | None]:
+    """Where each entry's geometry is saved, at its own scale."""
+    ranks = {
+        source: {entry.built_scale_um: rank for rank, entry in enumerate(scales)}
+        for source, scales in by_source(substrates).items()
+    }
+    for substrate in substrates:
+        if job := _geometry_of(substrate, jobs):
+            rank = ranks[frozen(substrate.source())][substrate.built_scale_um]
+            yield paths.scaled_copy(job[1], rank).relative_to(paths.output).as_posix()
+        else:
+            yield None
+
+
+def _reader(results: list[Name], paths: Paths) -> Callable[[int], np.ndarray]:
+    return lambda task: np.load(paths.result(*results[task]), mmap_mode="r")
+
+
 def _blocks(
     name: str, plan: Plan, fractions: np.ndarray, results: list[Name], paths: Paths, chunk: int
 ) -> Iterator[dict[str, Variables]]:
-    def result(task: int) -> np.ndarray:
-        return np.load(paths.result(*results[task]), mmap_mode="r")
-
+    result = _reader(results, paths)
     size = plan.block_entries // chunk * chunk or plan.block_entries
     for at in range(0, len(fractions), size):
         stored, tables = plan.variables(slice(at, at + size), fractions, result)
@@ -64,21 +83,27 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
 
     def morphometry(substrate: Substrate) -> Morphometry:
         geometry = _geometry_of(substrate, geometries)
-        return saved[geometry[1]] if geometry else substrate.morphometry(None)
+        if not geometry:
+            return substrate.morphometry(None)
+        return substrate.at_own_scale(saved[geometry[1]])
 
     settings = config.simulation.model_copy(update={"backend": work["backend"]})
-    families = Families([substrate for _, substrate in entries], settings, config.seed)
+    substrates = [substrate for _, substrate in entries]
+    solved = {entry for entry, flag in enumerate(work["solved"]) if flag == "1"}
+    families = Families(substrates, settings, config.seed, solved)
     plans = {
         name: Plan(families, Protocol.load(paths.protocol(key)))
         for name, key in work["protocols"].items()
     }
-    walked = set().union(*(plan.walked for plan in plans.values()))
-    methods = ("monte_carlo" if i in walked else m for i, m in enumerate(families.methods))
-    described = zip(entries, methods, strict=True)
+    methods = dict(enumerate(families.methods))
+    for name, plan in plans.items():
+        methods |= dict.fromkeys(plan.given_up(_reader(work["results"][name], paths)), "hybrid")
+    for plan in plans.values():
+        methods |= dict.fromkeys(plan.walked, "monte_carlo")
+    described = zip(entries, methods.values(), strict=True)
     index = build_index((name, s, morphometry(s), method) for (name, s), method in described)
     if geometries:
-        folders = (_geometry_of(substrate, geometries) for _, substrate in entries)
-        index["geometry"] = [folder and f"substrates/{folder[1]}" for folder in folders]
+        index["geometry"] = list(_folders(substrates, geometries, paths))
     attributes = {
         files.BUILD_KEY: work["key"],
         "spinprint_version": __version__,

@@ -1,6 +1,7 @@
 """Build a geometry, or run one solver's task."""
 
 import json
+from pathlib import Path
 from time import process_time
 from typing import Any
 
@@ -16,19 +17,28 @@ from spinprint.protocols import Protocol
 from spinprint.solvers.base import Compartment, Task
 from spinprint.solvers.choice import solver_named
 from spinprint.solvers.settings import Simulation
-from spinprint.substrates.base import Morphometry
+from spinprint.substrates.base import Morphometry, Substrate
 from spinprint.substrates.kinds import substrate_of
 
 
 def geometry(job: Job, paths: Paths, threads: int) -> None:
     substrate, result = substrate_of(job.work["substrate"]), paths.result(*job.id)
     result.parent.mkdir(parents=True, exist_ok=True)
-    morphometry = substrate.morphometry(substrate.build(job.work["seed"], result.parent))
+    built = substrate.build(job.work["seed"], result.parent)
+    morphometry = substrate.morphometry(built)
+    for rank, copy in enumerate(map(substrate_of, job.work["copies"]), 1):
+        folder = paths.scaled_copy(job.name, rank)
+        copy.save_at_own_scale(built, folder)
+        write_json(folder / result.name, copy.at_own_scale(morphometry) | _notes(copy, folder))
     for file, planned in job.work["sha256"].items():
         if sha256_of(file) != planned:
             raise InputError(f"{file} has changed since the build began; run it again")
-    notes = {"source": substrate.source(), "files": stored_sizes(result.parent)}
-    write_json(result, morphometry | notes | {"seconds": process_time()})
+    write_json(result, morphometry | _notes(substrate, result.parent))
+
+
+def _notes(substrate: Substrate, folder: Path) -> dict[str, Any]:
+    source = (substrate.source() or {}) | substrate.model_dump(include={"scale_um"})
+    return {"source": source, "files": stored_sizes(folder), "seconds": process_time()}
 
 
 def load_task(job: Job, paths: Paths) -> tuple[Task, Any, Morphometry]:
@@ -43,7 +53,7 @@ def load_task(job: Job, paths: Paths) -> tuple[Task, Any, Morphometry]:
     if not work["geometry"]:
         return task, None, task.substrate.morphometry(None)
     stored = paths.result(*work["geometry"][0])
-    morphometry = json.loads(stored.read_bytes())
+    morphometry = task.substrate.at_own_scale(json.loads(stored.read_bytes()))
     task.cost(morphometry)  # refuses work that would never end; the plan may have had only a guess
     return task, task.substrate.load(stored.parent), morphometry
 

@@ -1,7 +1,8 @@
 """The config file's model."""
 
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -12,6 +13,7 @@ from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import Strict
 from spinprint.plan.paths import DEFAULT_OUTPUT
 from spinprint.plan.subjects import read_subjects
+from spinprint.solvers.base import frozen
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
 from spinprint.substrates.grid import MAX_ENTRIES, Grid
@@ -104,3 +106,12 @@ def expand(grids: dict[str, Grid]) -> list[tuple[str, Substrate]]:
 
 def grids_of(config: Config) -> dict[str, Grid]:
     return {name: Grid(spec, f"substrates.{name}") for name, spec in config.substrates.items()}
+
+
+def by_source(substrates: list[Substrate]) -> dict[Hashable, list[Substrate]]:
+    """For each geometry that is built, an entry at each of its scales, from the smallest."""
+    found: dict[Hashable, dict[float, Substrate]] = defaultdict(dict)
+    for substrate in substrates:
+        if source := frozen(substrate.source()):
+            found[source].setdefault(substrate.built_scale_um, substrate)
+    return {source: [scales[s] for s in sorted(scales)] for source, scales in found.items()}

@@ -27,10 +27,10 @@ def _bytes_in(file: str | None) -> int:
     return sum(Path(f).stat().st_size for f in files_of(file) if Path(f).exists()) if file else 0
 
 
-def geometry_cost(morphometry: Morphometry, file: str | None) -> Cost:
+def geometry_cost(morphometry: Morphometry, file: str | None, scales: int) -> Cost:
     elements, file_mb = morphometry.get("elements", 0), _bytes_in(file) / 1e6
     memory = BASE_MB + 4e-3 * elements + min(10 * file_mb, 16000)
-    return Cost(START_S + 2e-5 * elements + 0.1 * file_mb, ceil(memory))
+    return Cost(START_S + (1.5e-5 + 5e-6 * scales) * elements + 0.1 * file_mb, ceil(memory))
 
 
 def dictionary_cost(entries: int, measurements: int) -> Cost:

@@ -11,7 +11,8 @@ from spinprint import __version__
 from spinprint.dictionary import files
 from spinprint.inputs.errors import InputError
 from spinprint.plan import costs
-from spinprint.plan.config import Config, expand, grids_of
+from spinprint.plan.auto import choose_shapes
+from spinprint.plan.config import Config, by_source, expand, grids_of
 from spinprint.plan.digests import Digests, digest
 from spinprint.plan.finished import built_morphometry
 from spinprint.plan.fits import check_fits
@@ -54,10 +55,14 @@ class Build:
         self._geometries: dict[Any, Name] = {}
         self._morphometry: dict[Name, Morphometry | None] = {}
         self._guessed: dict[Name, tuple[Task, float]] = {}
+        self._scales = by_source(substrates)
         for substrate in substrates:
             self._geometry(substrate)
         settings = config.simulation.model_copy(update={"backend": backend})
-        families = Families(substrates, settings, config.seed)
+        # Under `hybrid`, the choice only tells what `auto` would save.
+        self.choice = choose_shapes(substrates, self.protocols.values(), settings, config.seed)
+        self._solved = self.choice.solved if settings.method == "auto" else set()
+        families = Families(substrates, settings, config.seed, self._solved)
         results = {}
         for name, protocol in self.protocols.items():
             plan = Plan(families, protocol)
@@ -74,7 +79,7 @@ class Build:
         if name in self._guessed and (found := built_morphometry(self.paths.result(*job.after[0]))):
             task, share = self._guessed.pop(name)
             with suppress(InputError):  # the job itself will say so
-                cost = costs.task_cost(task, found).share(share)
+                cost = costs.task_cost(task, task.substrate.at_own_scale(found)).share(share)
                 self.jobs[name] = job = replace(job, **vars(cost))
         return job
 
@@ -97,10 +102,13 @@ class Build:
         if shape not in self._geometries:
             file, seed = source.get("file"), self.config.seed
             identity = self.digests.by_content(source) | ({} if file else {"seed": seed})
-            name = f"{substrate.kind}-{_key(identity)}"
-            work = {"substrate": substrate.parameters(), "seed": seed}
+            least, *copies = self._scales[frozen(source)]
+            scales = [entry.built_scale_um for entry in (least, *copies)]
+            name = f"{substrate.kind}-{_key([identity, scales])}"
+            work = {"substrate": least.parameters(), "seed": seed}
+            work["copies"] = [copy.parameters() for copy in copies]
             work["sha256"] = self.digests.of_all([file] if file else [])
-            cost = costs.geometry_cost(substrate.estimated_morphometry(), file)
+            cost = costs.geometry_cost(substrate.estimated_morphometry(), file, len(scales))
             job = self._add(Job("geometry", name, describe(source), work, [], **vars(cost)))
             self._geometries[shape] = job
             self._morphometry[job] = morphometry = built_morphometry(self.paths.result(*job))
@@ -115,7 +123,10 @@ class Build:
         self.used_protocols[protocol.digest] = protocol
         geometry = self._geometry(substrate)
         built = self._morphometry[geometry[0]] if geometry else substrate.morphometry(None)
-        whole = costs.task_cost(task, substrate.estimated_morphometry() if built is None else built)
+        known = substrate.at_own_scale(
+            substrate.estimated_morphometry() if built is None else built
+        )
+        whole = costs.task_cost(task, known)
         name = _key([task.solver, self.digests.by_content(task.key()), protocol.digest, geometry])
         work = {
             "solver": task.solver,
@@ -169,6 +180,8 @@ class Build:
             "backend": self.backend,
             "protocols": {name: protocol.digest for name, protocol in self.protocols.items()},
             "results": results,
+            # By entry. The choice may rest on a file, which a job should not read again.
+            "solved": "".join("01"[entry in self._solved] for entry in range(self.entries)),
             "geometries": [[dict(shape), job] for shape, job in self._geometries.items()],
         }
         # The order of the keys sets the order of the entries, so here it counts. Whether a walk

@@ -28,6 +28,10 @@ class Paths:
         pattern = _RESULTS.get(stage, "work/{stage}/{job}.npy")
         return self.output / pattern.format(stage=stage, job=job)
 
+    def scaled_copy(self, job: str, rank: int) -> Path:
+        """The folder of a geometry at one of its scales. That of the least is the job's own."""
+        return self.result("geometry", f"{job}-{rank + 1}" if rank else job).parent
+
     def job(self, stage: str, job: str = "{job}") -> Path:
         return self.work / "jobs" / stage / f"{job}.json"
 

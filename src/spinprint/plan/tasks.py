@@ -41,9 +41,11 @@ class Families:
         substrates: list[Substrate],
         settings: Simulation,
         seed: int,
+        solved: Set[int] = frozenset(),
         walked: Set[int] = frozenset(),
     ) -> None:
-        """The entries in `walked` go to walkers, whatever the method."""
+        """`auto` gives `solved` to the solver. `walked` go to walkers, whatever the method."""
+        self.solved = solved
         self.substrates, self.settings, self.seed = substrates, settings, seed
         self.members: dict[Family, dict[Any, Member]] = defaultdict(dict)
         self.methods: list[str] = []
@@ -51,6 +53,8 @@ class Families:
         self.form_of = np.empty(len(substrates), int)
         for entry, substrate in enumerate(substrates):
             method = "monte_carlo" if entry in walked else settings.method
+            if method == "auto":
+                method = "pde" if entry in solved else "hybrid"
             chosen, form = choose(substrate, method), Form.of(substrate)
             self.form_of[entry] = self.forms.setdefault(form, len(self.forms))
             self.methods.append(method_of({solver.solver for solver, _ in chosen}))
@@ -70,7 +74,7 @@ class Plan:
         self.walked = self._beyond() if families.settings.method != "pde" else set()
         if self.walked:
             self.families = Families(
-                families.substrates, families.settings, families.seed, self.walked
+                families.substrates, families.settings, families.seed, families.solved, self.walked
             )
         self.tasks: list[Task] = []
         # Entry × compartment: the task, or −1, and the row of its result.
@@ -101,6 +105,15 @@ class Plan:
             return None
         first = describe(self.families.substrates[min(self.walked)].parameters())
         return f"walkers take over {len(self.walked):,} entries too wide for MCF, such as {first}"
+
+    def given_up(self, result: Callable[[int], np.ndarray]) -> set[int]:
+        """The entries that were planned for the solver, and that it left to walkers."""
+        found: set[int] = set()
+        for index, task in enumerate(self.tasks):
+            if task.solver == "pde" and (walkers := result(index)["walkers"]).any():
+                entries, sides = np.nonzero(self._task == index)
+                found.update(entries[walkers[self._row[entries, sides]] > 0].tolist())
+        return found
 
     def _merged(self) -> Iterable[tuple[type[Task], Protocol, dict[Any, Member]]]:
         """Forms that need the same probes under this protocol share their tasks."""

@@ -97,7 +97,8 @@ def _layers(region: regions.Layers, unit: float) -> Picture:
 
 
 def _packed(region: regions.Packed, unit: float) -> Picture:
-    pack, box = region.pack, region.pack.box_um
+    pack = region.pack.scaled(unit)
+    box = pack.box_um
     centres, radii, shown = pack.centres_um[:, :2], pack.radii_um, "The x–y plane"
     if pack.centres_um.shape[1] == 3:
         height = (pack.centres_um[:, 2] - pack.centres_um[0, 2] + box / 2) % box - box / 2

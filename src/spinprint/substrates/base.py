@@ -98,6 +98,19 @@ class Substrate(Strict):
         """The length, in µm, that is 1 in `region`."""
         return self.sheath if inside else 1.0
 
+    @property
+    def built_scale_um(self) -> float:
+        """Entries that differ in this alone share a geometry, which is built at the least."""
+        return 1.0
+
+    def at_own_scale(self, morphometry: Morphometry) -> Morphometry:
+        """From the morphometry of that shared geometry."""
+        return morphometry
+
+    def save_at_own_scale(self, built: Any, folder: Path) -> None:
+        """A copy of that shared geometry, for the user."""
+        raise NotImplementedError
+
     def check(self) -> None:
         """Refuse what can be known to be wrong with the input files, before any job."""
 

@@ -54,7 +54,7 @@ class Packing(Substrate):
 class Gamma(Packing):
     kind = "gamma"
     radially_even = True
-    geometry_keys = source_keys = ("shape", "scale_um", "fraction", "count", "repeat")
+    geometry_keys = source_keys = ("shape", "fraction", "count", "repeat")
     jammed: ClassVar[float] = 0.86  # no random pack is denser
 
     shape: Annotated[float, Field(ge=0.5, le=1e8)]
@@ -82,9 +82,36 @@ class Gamma(Packing):
         size = (self.shape, self.scale_um, self.fraction, self.count)
         return random_pack(*size, self.dimensions, rng)
 
+    @property
+    def built_scale_um(self) -> float:
+        return self.shape * self.scale_um
+
+    def length_unit(self, inside: bool) -> float:
+        return self.built_scale_um * super().length_unit(inside)
+
+    def region(self, built: Pack, inside: bool) -> Region:
+        return super().region(built.scaled(1 / (built.unit_um or self.built_scale_um)), inside)
+
+    def pore(self) -> Parameters:
+        return super().pore() | {"unit_um": self.built_scale_um}
+
+    def morphometry(self, built: Pack) -> Morphometry:
+        return super().morphometry(built) | {"unit_um": built.unit_um or self.built_scale_um}
+
     def estimated_morphometry(self) -> Morphometry:
-        morphometry = round_morphometry(self.shape * self.scale_um, self.dimensions)
-        return morphometry | {"fraction": self.fraction, "elements": self.count}
+        unit = self.built_scale_um
+        size = {"fraction": self.fraction, "elements": self.count, "unit_um": unit}
+        return round_morphometry(unit, self.dimensions) | size
+
+    def at_own_scale(self, morphometry: Morphometry) -> Morphometry:
+        factor = self.built_scale_um / morphometry["unit_um"]
+        lengths = {k: morphometry[k] * factor for k in ("mean_radius_um", "weighted_radius_um")}
+        ratio = {"surface_to_volume_per_um": morphometry["surface_to_volume_per_um"] / factor}
+        return morphometry | lengths | ratio | {"unit_um": self.built_scale_um}
+
+    def save_at_own_scale(self, built: Pack, folder: Path) -> None:
+        assert built.unit_um
+        built.scaled(self.built_scale_um / built.unit_um).save(folder)
 
 
 class Spheres(Gamma):

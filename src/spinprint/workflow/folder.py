@@ -13,6 +13,8 @@ from spinprint.plan.job import PRODUCTS, Job
 from spinprint.plan.paths import Paths
 from spinprint.solvers.walk.progress import duration
 
+LEAST_BUILD_S = 5.0  # Snakemake, the store and the report
+
 
 def lock_folder(paths: Paths) -> AbstractContextManager:
     try:
@@ -90,4 +92,11 @@ def summary(build: Build, pending: list[Job], cores: int | None) -> list[str]:
             lines[-1] += f", {duration(seconds / cores)} on {cores} cores"
         if on_gpu := sum(job.seconds for job in pending if job.gpu):
             lines[-1] += f"; and perhaps {duration(on_gpu)} on a GPU"
+        whole = sum(job.seconds for job in build.jobs.values())
+        rest = max(whole - build.choice.saved_s, LEAST_BUILD_S)
+        if build.config.simulation.method == "hybrid" and whole >= 3 * rest:
+            lines.append(
+                f"simulation.method: auto would build all of it about {whole / rest:.0f} times "
+                "as fast, and with less noise"
+            )
     return lines

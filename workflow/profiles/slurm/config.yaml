@@ -12,6 +12,7 @@ slurm-init-seconds-before-status-checks: 10
 group-components:
   geometry: 32
   mcf: 32
+  pde: 32
   walk: 32
   walk_pilot: 32
   walk_finish: 32

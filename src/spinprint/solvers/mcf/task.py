@@ -47,15 +47,20 @@ def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
             seen = (protocol, replace(protocol, q_rad_um=protocol.q_rad_um @ rotation))
             return np.mean([mcf.cylinder(pore["radius_um"], None, p, *water) for p in seen], axis=0)
         case "spheres":
-            return mcf.spheres(built.radii_um, protocol, *water)
+            return mcf.spheres(_radii_um(pore, built), protocol, *water)
         case _:
-            return mcf.cylinders(built.radii_um * pore.get("g_ratio", 1.0), protocol, *water)
+            return mcf.cylinders(_radii_um(pore, built), protocol, *water)
 
 
 def _wide_solves(compartment: Compartment, protocol: Protocol) -> list[float]:
     substrate = compartment.substrate
     pack = substrate.estimated_morphometry() if substrate.source_keys else {}
     return wide_solves(substrate.pore() or {}, pack.get("mean_radius_um"), protocol)
+
+
+def _radii_um(pore: Parameters, pack: Any) -> np.ndarray:
+    scale = pore["unit_um"] / pack.unit_um if "unit_um" in pore else 1.0
+    return pack.radii_um * scale * pore.get("g_ratio", 1.0)
 
 
 class Mcf(Task):

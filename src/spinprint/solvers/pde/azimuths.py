@@ -41,9 +41,23 @@ class Azimuths:
         period = 2 * pi / self.rotations
         return abs((azimuths + period / 2) % period - period / 2).round(9)
 
-    def weights(self, nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Node × wanted. A pack needs an odd number of nodes."""
-        return np.linalg.solve(self._waves(len(nodes), nodes), self._waves(len(nodes), wanted))
+    def own(self, wanted: list[np.ndarray]) -> np.ndarray | None:
+        """The distinct ones, if they are no more than nodes would be. The outermost come first."""
+        given = np.concatenate(wanted)
+        own = np.unique(self.folded(given[~np.isnan(given)]))
+        if len(own) > self.fewest + self.stride:
+            return None
+        if len(own) < 2:
+            return own if len(own) else np.zeros(1)
+        other = abs(np.sin((self.rotations / 2 or 1) * (own - own[0]))).argmax()
+        return np.array([own[0], own[other], *np.delete(own, [0, other])])
+
+    def weights(self, nodes: np.ndarray, wanted: np.ndarray, exact: bool = False) -> np.ndarray:
+        """Node × wanted. If `exact`, each that is wanted is a node. Else a pack has an odd count."""
+        folded = self.folded(np.nan_to_num(wanted))
+        if exact:
+            return np.eye(len(nodes))[:, abs(folded[:, None] - nodes).argmin(axis=1)]
+        return np.linalg.solve(self._waves(len(nodes), nodes), self._waves(len(nodes), folded))
 
     def _waves(self, count: int, angles: np.ndarray) -> np.ndarray:
         rank = np.arange(count)[:, None]

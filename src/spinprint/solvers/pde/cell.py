@@ -60,6 +60,11 @@ class Cell:
         return float(pi * (self.radii**2).sum() / self.area)
 
     @cached_property
+    def touching(self) -> float:
+        """The share of neighbours that touch."""
+        return float(self.edges.touching.mean())
+
+    @cached_property
     def edges(self) -> Edges:
         count = len(self.radii)
         centres = (SHIFTS @ self.periods)[:, None] + self.centres

@@ -63,7 +63,7 @@ def shape_cost(size: Size, waters: list[Water], protocol: Protocol, tolerance: f
     for band in bands(waters):
         sweeps = sweeps_of(protocol, band, tolerance)
         for turning in (False, True):
-            if some := [sweep for sweep in sweeps if (sweep.azimuths is None) == turning]:
+            if some := [sweep for sweep in sweeps if sweep.turning == turning]:
                 taken, finest = _band_cost(size, band, some, tolerance)
                 seconds, nodes = seconds + taken, max(nodes, finest)
     if nodes > 1.5 * MOST_NODES:  # nearer the limit, only the mesh itself can tell
@@ -75,7 +75,7 @@ def _band_cost(
     size: Size, waters: list[Water], sweeps: list[Sweep], tolerance: float
 ) -> tuple[float, float]:
     """Seconds, and the nodes of the finer mesh."""
-    order, top, turning = first_order(tolerance), waters[-1], sweeps[0].azimuths is None
+    order, top, turning = first_order(tolerance), waters[-1], sweeps[0].turning
     coarse, fine = (
         size.nodes(Resolution.of(each, waters, sweeps), bool(top.permeability_um_ms))
         for each in (order, order + 1)
@@ -90,7 +90,9 @@ def _band_cost(
     vectors, azimuths = (2 * vectors, 1) if turning else (vectors, azimuths)
     checks = min(azimuths, 2)
     stepping = len(waters) * sum(
-        step_seconds(digits * sweep.timing.counts(sweep.vectors, waters).sum(), len(sweep.vectors), vectors)
+        step_seconds(
+            digits * sweep.timing.counts(sweep.vectors, waters).sum(), len(sweep.vectors), vectors
+        )
         for sweep in sweeps
     )
     bases = azimuths * basis_seconds(coarse, vectors) + checks * basis_seconds(fine, vectors)

@@ -9,6 +9,7 @@ where k r passes 1: it misses how a ramp shares water among the pockets between 
 """
 
 from collections.abc import Sequence
+from itertools import product
 from math import ceil
 from typing import NamedTuple, TypeVar
 
@@ -18,13 +19,14 @@ from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.cell import Unsolved
 from spinprint.solvers.pde.reduced import WIDEST, Model
 from spinprint.solvers.pde.sweeps import Sweep
-from spinprint.solvers.pde.water import Water
+from spinprint.solvers.pde.water import Water, spread
 
 T = TypeVar("T")
 
 SAMPLES, DEPTH = 4, 2  # of a round, and vectors from each
 # The residual is that before a round's vectors join, and overstates the error after by this much.
-GAIN = 4
+GAIN = 8
+PROBES = 5  # waters whose signals are watched
 NARROW_FILL = 3_000_000  # past this many entries in a factor, two are held at once and not four
 # Steps of a sequence that fills the unit cube evenly: 1/g, 1/g², … with g⁸ = g + 1.
 STRIDES = 1.0969815577985598 ** -np.arange(1, 8)
@@ -37,33 +39,46 @@ class Sample(NamedTuple):
     time: float  # that it stands for
 
 
-def enrich(model: Model, waters: list[Water], sweeps: list[Sweep], aim: float, first: int) -> float:
-    """Returns the estimate, which is under `aim`. `waters` rise in scale. Draws are numbered from
-    `first`, so that two runs that are compared do not share what they miss."""
+def enrich(
+    model: Model, waters: list[Water], sweeps: list[Sweep], aim: float, quiet: int, first: int
+) -> float:
+    """Until `quiet` rounds in a row find an error under `aim`. Returns the largest of those.
+
+    `waters` rise in scale. Draws are numbered from `first`, so that two runs that are compared do
+    not share what they miss.
+    """
     operators, count = model.operators, len(model.operators.mass)
     sources, chains = np.empty((2, SAMPLES, count)), np.empty((2, SAMPLES * DEPTH, count))
     responses, narrow = np.empty(SAMPLES), operators.pattern.fill > NARROW_FILL
+    probed, before = spread(waters, PROBES), None
+    errors: list[float] = []
+    paces = -np.log([water.pace for water in waters])
     for start in range(first, first + model.most, SAMPLES):
         if model.size + SAMPLES * DEPTH > model.most:
             break
         draws = (start + np.arange(SAMPLES))[:, None] * STRIDES % 1
-        # The largest scale under the strongest gradient is the hardest.
-        draws[:2, 0] = draws[0, 1] = 1
-        drawn = [(_pick(waters, draw[0]), _pick(sweeps, draw[2]), draw) for draw in draws]
-        samples = [_sample(model, *each) for each in drawn]
+        # Every round spans the scales. The largest has the finest detail, under the strongest
+        # gradient; the smallest sees the most of a pack.
+        draws[:, 0], draws[0, 1] = [1, (1 + draws[1, 0]) / 2, draws[2, 0] / 2, 0], 1
+        wanted = paces.min() + np.ptp(paces) * draws[:, :1]
+        drawn = zip(abs(paces - wanted).argmin(axis=1), draws, strict=True)
+        samples = [_sample(model, waters[at], _pick(sweeps, draw[2]), draw) for at, draw in drawn]
         for part, basis in enumerate((model.real, model.imaginary)):
             np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
         weights = np.array([sample.weights for sample in samples])
         matrices = operators.pattern, operators.terms, operators.diagonals, weights, operators.mass
         _pde.krylov(*matrices, sources, chains, responses, narrow, WIDEST)
         missed = abs(responses - [sample.response for sample in samples])
-        residual = (missed * [sample.time for sample in samples]).mean()
-        before = _probe(model, waters[-1], sweeps) if residual <= GAIN * aim else None
+        error = (missed * [sample.time for sample in samples]).max() / GAIN
+        if error <= aim and before is None:
+            before = _probe(model, probed, sweeps)
         model.add(*chains)
-        if before is not None:
-            error = max(abs(_probe(model, waters[-1], sweeps) - before).max(), residual / GAIN)
-            if error <= aim:
-                return float(error)
+        after = _probe(model, probed, sweeps) if error <= aim else None
+        if after is not None:
+            error = max(error, abs(after - before).max())
+        before, errors = after, [*errors, error] if error <= aim else []
+        if len(errors) == quiet:
+            return float(max(errors))
     raise Unsolved(f"it needs more than {model.most} basis vectors")
 
 
@@ -71,13 +86,13 @@ def _pick(items: Sequence[T] | np.ndarray, share: float) -> T:
     return items[min(int(share * len(items)), len(items) - 1)]
 
 
-def _probe(model: Model, water: Water, sweeps: list[Sweep]) -> np.ndarray:
-    """A few signals of each sweep."""
-    modes, signals = model.modes(water.walls), []
-    for sweep in sweeps:
+def _probe(model: Model, waters: list[Water], sweeps: list[Sweep]) -> np.ndarray:
+    """A few signals of each."""
+    signals = []
+    for water, sweep in product(waters, sweeps):
         some = sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]
         steps, mirror = sweep.steps(water, 0), sweep.timing.mirror
-        signals.append(modes.signals(water, steps, sweep.vectors[some], mirror))
+        signals.append(model.modes(water.walls).signals(water, steps, sweep.vectors[some], mirror))
     return np.hstack(signals)
 
 

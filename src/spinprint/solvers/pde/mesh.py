@@ -5,25 +5,14 @@ since no tolerance on their positions would suit cylinders that nearly touch.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import Legendre
 
-from spinprint.solvers.pde.cell import Cell, following
-
-# The most that an element spans, in asinh(distance / throat) along an edge, and in the logarithm
-# of the distance from a wall.
-ALONG, ACROSS = 1.5, 1.5
-
-
-@dataclass(frozen=True)
-class Resolution:
-    order: int  # of the polynomials along a wall; one less across it
-    longest: float  # side of an element
-    layer: float  # the thinnest boundary layer
+from spinprint.solvers.pde.cell import Cell, Unsolved, following
+from spinprint.solvers.pde.resolution import ACROSS, ALONG, MOST_NODES, TOO_LARGE, Resolution
 
 
 class Mesh(NamedTuple):
@@ -59,6 +48,8 @@ def _split(
     counts = np.ceil(last - first).astype(int).clip(min=1)
     if alike is not None:
         counts = np.maximum(counts, counts[alike])
+    if counts.sum() > MOST_NODES:
+        raise Unsolved(TOO_LARGE)
     owner = np.repeat(every, counts)
     rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     wanted = first[owner] + (last - first)[owner] * (rank + np.array([[0], [1]])) / counts[owner]
@@ -108,7 +99,12 @@ def mesh_of(cell: Cell, resolution: Resolution, permeable: bool) -> Mesh:
     if permeable:
         sides.append((0 * far, _layers(radii, np.minimum(radii, resolution.layer), resolution)))
 
-    points, labels, walls, joins = [], [], [], []
+    elements = sum(np.bincount(owner)[cylinder].sum() for _, (owner, _) in sides)
+    if elements * resolution.order * (resolution.order - 1) > MOST_NODES:
+        raise Unsolved(TOO_LARGE)
+
+    points: list[np.ndarray] = []
+    labels, walls, joins = [], [], []
     for inside, (target, (owner, shares)) in enumerate(sides):
         counts = np.bincount(owner)[cylinder]
         sector = np.repeat(np.arange(len(cylinder)), counts)

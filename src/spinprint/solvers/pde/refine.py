@@ -10,7 +10,8 @@
 """
 
 import logging
-from math import sqrt
+from itertools import product
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -18,50 +19,52 @@ import numpy as np
 from spinprint.protocols import Protocol
 from spinprint.solvers.pde.azimuths import Azimuths
 from spinprint.solvers.pde.cell import LEAST_GAP, Cell, Unsolved
+from spinprint.solvers.pde.cost import Budget, basis_seconds, mesh_seconds, step_seconds
 from spinprint.solvers.pde.enrich import enrich
-from spinprint.solvers.pde.mesh import Resolution, mesh_of
+from spinprint.solvers.pde.mesh import mesh_of
 from spinprint.solvers.pde.operators import Operators, operators_of
 from spinprint.solvers.pde.reduced import Model
+from spinprint.solvers.pde.resolution import Resolution, first_order
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
-from spinprint.solvers.pde.water import Water, bands
+from spinprint.solvers.pde.water import Water, bands, spread
 
-logger = logging.getLogger("spinprint.pde")
+log = logging.getLogger("spinprint.pde")
 
-# Shares of the bound.
-MESH, BASIS, TIME, AZIMUTH = 0.45, 0.1, 0.15, 0.25
-PHASE = 3.0  # the most that k·x changes along an element, in radians
-ROUNDING = 1e-7  # of a stored signal
+# Shares of the bound. The nodes in b take a tenth.
+MESH, BASIS, TIME, AZIMUTH = 0.3, 0.15, 0.22, 0.2
+ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_HALVINGS, MOST_AZIMUTHS = 9, 9, 129
 MOST_VECTORS, BASIS_BYTES = 320, 360e6
+CHECKED = 5  # waters that are solved on the finer mesh too
 
 
 class Found(NamedTuple):
-    values: np.ndarray  # water × side × history, or × row
-    error: np.ndarray  # water
+    values: np.ndarray  # side × history, or side × row
+    error: float
 
 
-Run = dict[Sweep, Found]
+Run = dict[tuple[Water, Sweep], Found]
 
 
 def solve(
-    cell: Cell, waters: list[Water], protocol: Protocol, tolerance: float
+    cell: Cell, waters: list[Water], protocol: Protocol, tolerance: float, most_seconds: float = inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """Signals, water × side × measurement, and their errors, water × measurement.
 
-    The walls of all `waters` are sealed, and the one side is the outside. Or all are permeable,
-    and the sides are the water that starts outside and inside. Raises Unsolved.
+    No two `waters` are equal. All their walls are sealed, and the one side is the outside. Or all
+    are permeable, and the sides are the water that starts outside and inside. Raises Unsolved.
     """
     shape = len(waters), 2 if waters[0].permeability_um_ms else 1, len(protocol)
     signals, errors = np.ones(shape), np.zeros(shape[::2])
-    for members in bands(waters):
-        band = [waters[index] for index in members]
+    budget, place = Budget(most_seconds), {water: at for at, water in enumerate(waters)}
+    for band in bands(waters):
         sweeps = sweeps_of(protocol, band, tolerance)
         for turning in (False, True):
-            if some := [sweep for sweep in sweeps if (sweep.azimuths is None) == turning]:
-                for sweep, found in Band(cell, band, some, tolerance).solve().items():
-                    rows = sweep.rows
-                    signals[np.ix_(members, range(shape[1]), rows)] = found.values[..., : len(rows)]
-                    errors[np.ix_(members, rows)] = found.error[:, None]
+            if some := [sweep for sweep in sweeps if sweep.turning == turning]:
+                found = Band(cell, band, some, tolerance, budget).solve()
+                for (water, sweep), (values, error) in found.items():
+                    signals[place[water]][:, sweep.rows] = values[:, : len(sweep.rows)]
+                    errors[place[water], sweep.rows] = error
     shared = [(w.slowest_um2_ms, min(w.extra_rate_ms, w.intra_rate_ms)) for w in waters]
     decay = np.exp(-np.array(shared) @ [protocol.b_tensor_ms_um2[:, 2, 2], protocol.transverse_ms])
     return signals * decay[:, None], errors * decay
@@ -71,136 +74,121 @@ class Band:
     """Waters that share a mesh and a basis, under sweeps that all turn or all do not."""
 
     def __init__(
-        self, cell: Cell, waters: list[Water], sweeps: list[Sweep], tolerance: float
+        self, cell: Cell, waters: list[Water], sweeps: list[Sweep], tolerance: float, budget: Budget
     ) -> None:
         self.cell, self.waters, self.sweeps, self.tolerance = cell, waters, sweeps, tolerance
-        self.azimuths = Azimuths(cell.rotations)
+        self.budget, self.azimuths = budget, Azimuths(cell.rotations)
         self._halvings: dict[tuple[Water, Sweep], int] = {}
+        self._mesh: tuple[int, Operators] | None = None
         self._runs = 0
 
     def solve(self) -> Run:
-        if self.sweeps[0].azimuths is None:
-            _, (run,), mesh_error = self._choose_mesh([[1, 1j]])
-            found = {sweep: Found(sweep.spread(v), e) for sweep, (v, e) in run.items()}
+        if self.sweeps[0].turning:
+            _, (run,), mesh_error = self._choose_order([[1, 1j]])
+            found = {key: Found(key[1].spread(v), e + mesh_error) for key, (v, e) in run.items()}
         else:
-            found, mesh_error = self._round_the_axis()
-        for sweep, (_, error) in found.items():
-            error += mesh_error[sweep] + sweep.error + self._leak(sweep) + ROUNDING
-            if not error.max() <= self.tolerance:
-                raise Unsolved(f"its error stays at {error.max():.1e}")
+            found = self._round_the_axis()
+        for (water, sweep), (values, error) in found.items():
+            error += sweep.error + self._leak(water, sweep) + ROUNDING
+            if not error <= self.tolerance:
+                raise Unsolved(f"its error stays at {error:.1e}")
+            found[water, sweep] = Found(values, error)
         return found
 
-    def _leak(self, sweep: Sweep) -> np.ndarray:
+    def _leak(self, water: Water, sweep: Sweep) -> float:
         """What may pass between cylinders that touch. A gap g conducts about √(g/r) / π."""
-        conductance = sqrt(LEAST_GAP) * self.cell.edges.touching.mean() / (1 - self.cell.fraction)
+        conductance = sqrt(LEAST_GAP) * self.cell.touching / (1 - self.cell.fraction)
         attenuation = sweep.largest_q_rad_um**2 * sweep.timing.duration_ms
-        return conductance * attenuation * np.array([w.diffusivity_um2_ms for w in self.waters])
+        return conductance * attenuation * water.diffusivity_um2_ms
 
-    def _choose_mesh(
-        self, directions: list[list[complex]]
-    ) -> tuple[Operators, list[Run], dict[Sweep, np.ndarray]]:
-        """The lowest order whose runs one order more confirms, those runs, and its error."""
-        first = first_order(self.tolerance, bool(self.cell.rotations))
-        operators = self._operators(first)
-        runs = [self._run(operators, axes) for axes in directions]
+    def _choose_order(self, directions: list[list[complex]]) -> tuple[int, list[Run], float]:
+        """The lowest order that one more confirms, runs in these directions, and their error."""
+        checked, first = spread(self.waters, CHECKED), first_order(self.tolerance)
+        runs = [self._run(first, axes, self.waters) for axes in directions]
         for order in range(first, HIGHEST_ORDER):
-            del operators  # two meshes of a large pack would not fit
-            operators = self._operators(order + 1)
-            finer = [self._run(operators, axes) for axes in directions]
+            finer = [self._run(order + 1, axes, checked) for axes in directions]
             # To leading order it is a positive form in the direction, so two add up to a bound.
             pairs = list(zip(runs, finer, strict=True))
-            error = {
-                s: sum(_apart(a[s].values, b[s].values) for a, b in pairs) for s in self.sweeps
-            }
-            largest = max(e.max() for e in error.values())
-            logger.debug("order %d: %d nodes, error %.1e", order + 1, len(operators.mass), largest)
-            if largest <= MESH * self.tolerance:
-                self.order = order
-                return operators, finer, error
-            runs = finer
-        raise Unsolved(f"its error is still {largest:.1e} on its finest mesh")
-
-    def _round_the_axis(self) -> tuple[Run, dict[Sweep, np.ndarray]]:
-        azimuths, sweeps = self.azimuths, self.sweeps
-        wanted = {s: azimuths.folded(np.nan_to_num(s.azimuths)) for s in sweeps}
-        own = np.unique(np.concatenate([wanted[s][~np.isnan(s.azimuths)] for s in sweeps]))
-        few = len(own) <= azimuths.fewest + azimuths.stride
-        nodes = (own if len(own) else np.zeros(1)) if few else azimuths.nodes(MOST_AZIMUTHS)
-        if few:  # the two that are checked lie as far apart as any
-            nodes = np.roll(nodes[::-1], 1)
-        operators, runs, mesh_error = self._choose_mesh([[np.exp(1j * a)] for a in nodes[:2]])
-        if len(nodes) > 2:
-            del operators
-            operators = self._operators(self.order)
-        missed = {sweep: np.zeros(len(self.waters)) for sweep in sweeps}
-        count = len(nodes) if few else azimuths.fewest + azimuths.stride
-        while True:
-            runs += [self._run(operators, [np.exp(1j * a)]) for a in nodes[len(runs) : count]]
-            values = {s: np.stack([run[s].values for run in runs], axis=-1) for s in sweeps}
-            if few:
-                break
-            known = count - azimuths.stride
-            weights = azimuths.weights(nodes[:known], nodes[known:count])
-            missed = {
-                s: _apart(v[..., :known] @ weights, v[..., known:]) for s, v in values.items()
-            }
-            largest = max(e.max() for e in missed.values())
-            logger.debug("%d azimuths: error %.1e", count, largest)
-            if largest <= AZIMUTH * self.tolerance:
-                break
-            if (count := count + azimuths.stride) > MOST_AZIMUTHS:
-                raise Unsolved("its signal changes too fast with the gradient's direction")
-        found = {}
-        for sweep in sweeps:
-            if few:
-                weights = np.eye(count)[:, abs(wanted[sweep][:, None] - nodes).argmin(axis=1)]
+            error = max(
+                sum(abs(a[key].values - b[key].values).max() for a, b in pairs) for key in finer[0]
+            )
+            log.debug("order %d: error %.1e", order, error)
+            if error > MESH * self.tolerance:
+                runs = finer
+            elif len(checked) == len(self.waters):
+                return order, finer, error
+            elif order == first:
+                return order, runs, error
             else:
-                weights = azimuths.weights(nodes[:count], wanted[sweep])
-            signal = sum(sweep.spread(values[sweep][..., at]) * w for at, w in enumerate(weights))
-            found[sweep] = Found(signal, missed[sweep] + np.max([r[sweep].error for r in runs], 0))
-        return found, mesh_error
+                return order, [self._run(order, axes, self.waters) for axes in directions], error
+        raise Unsolved(f"its error is still {error:.1e} on its finest mesh")
+
+    def _round_the_axis(self) -> Run:
+        azimuths, sweeps = self.azimuths, self.sweeps
+        own = azimuths.own([sweep.azimuths for sweep in sweeps])
+        nodes = azimuths.nodes(MOST_AZIMUTHS) if own is None else own
+        order, runs, mesh_error = self._choose_order([[np.exp(1j * a)] for a in nodes[:2]])
+        found, left = {}, self.waters
+        for count in range(azimuths.fewest + azimuths.stride, MOST_AZIMUTHS + 1, azimuths.stride):
+            runs += [self._run(order, [np.exp(1j * a)], left) for a in nodes[len(runs) : count]]
+            values = {
+                key: np.stack([run[key].values for run in runs], -1)
+                for key in product(left, sweeps)
+            }
+            missed = dict.fromkeys(values, 0.0)
+            if own is None:
+                known = count - azimuths.stride
+                ahead = azimuths.weights(nodes[:known], nodes[known:count])
+                for key, value in values.items():
+                    missed[key] = abs(value[..., :known] @ ahead - value[..., known:]).max()
+            log.debug("%d azimuths: error %.1e", len(runs), max(missed.values()))
+            late = {water for (water, _), miss in missed.items() if miss > AZIMUTH * self.tolerance}
+            for sweep in sweeps if len(late) < len(left) else ():
+                weights = azimuths.weights(nodes[:count], sweep.azimuths, exact=own is not None)
+                for key in product((water for water in left if water not in late), [sweep]):
+                    signal = (sweep.spread(values[key].swapaxes(1, 2)) * weights).sum(axis=1)
+                    error = max(run[key].error for run in runs) + missed[key] + mesh_error
+                    found[key] = Found(signal, error)
+            if not (left := [water for water in left if water in late]):
+                return found
+        raise Unsolved("its signal changes too fast with the gradient's direction")
 
     def _operators(self, order: int) -> Operators:
-        water = self.waters[0]
-        resolution = resolution_of(order, self.waters, self.sweeps)
-        mesh = mesh_of(self.cell, resolution, bool(water.permeability_um_ms))
-        return operators_of(mesh, water.inner_ratio)
+        if not self._mesh or self._mesh[0] != order:
+            self._mesh, water = None, self.waters[0]  # two meshes of a large pack would not fit
+            resolution = Resolution.of(order, self.waters, self.sweeps)
+            mesh = mesh_of(self.cell, resolution, bool(water.permeability_um_ms))
+            self._mesh = order, operators_of(mesh, water.inner_ratio)
+            self.budget.spend(mesh_seconds(len(self._mesh[1].mass)))
+        return self._mesh[1]
 
-    def _run(self, operators: Operators, axes: list[complex]) -> Run:
+    def _run(self, order: int, axes: list[complex], waters: list[Water]) -> Run:
         """With the errors of its basis and of its time steps."""
-        most = min(MOST_VECTORS, int(BASIS_BYTES / 16 / len(operators.mass)))
-        model = Model(operators, axes, bool(self.waters[0].relaxivity_um_ms), most)
-        self._runs += 1
-        error = enrich(model, self.waters, self.sweeps, BASIS * self.tolerance, 997 * self._runs)
-        logger.debug("%d vectors", model.size)
-        runs = [[self._stepped(model, water, s) for s in self.sweeps] for water in self.waters]
-        return {
-            sweep: Found(np.array([v for v, _ in run]), error + np.array([e for _, e in run]))
-            for sweep, run in zip(self.sweeps, zip(*runs, strict=True), strict=True)
-        }
+        operators, self._runs = self._operators(order), self._runs + 1
+        nodes = len(operators.mass)
+        most = min(MOST_VECTORS, int(BASIS_BYTES / 16 / nodes))
+        model = Model(operators, axes, bool(waters[0].relaxivity_um_ms), most)
+        # A pack's response has so many features that one round may meet none that is missing.
+        quiet = 1 if self.cell.rotations and len(axes) == len(self.sweeps) == 1 else 2
+        aim, first = BASIS * self.tolerance, 997 * self._runs
+        error = enrich(model, waters, self.sweeps, aim, quiet, first)
+        log.debug("%d nodes, %d vectors", nodes, model.size)
+        self.budget.spend(basis_seconds(nodes, model.size))
+        run = {key: self._stepped(model, *key) for key in product(waters, self.sweeps)}
+        return {key: Found(values, own + error) for key, (values, own) in run.items()}
 
-    def _stepped(self, model: Model, water: Water, sweep: Sweep) -> tuple[np.ndarray, float]:
+    def _stepped(self, model: Model, water: Water, sweep: Sweep) -> Found:
+        """Stiff modes make the steps second-order, so a third of a change is yet to come."""
         modes, last = model.modes(water.walls), None
         for halvings in range(self._halvings.get((water, sweep), 0), MOST_HALVINGS + 1):
             steps = sweep.steps(water, halvings)
+            self.budget.spend(step_seconds(len(steps.lengths_ms), len(sweep.vectors), model.size))
             values = modes.signals(water, steps, sweep.vectors, sweep.timing.mirror)
-            if last is not None and (error := abs(values - last).max()) <= TIME * self.tolerance:
+            if (
+                last is not None
+                and (error := abs(values - last).max() / 3) <= TIME * self.tolerance
+            ):
                 self._halvings[water, sweep] = halvings - 1
-                return values, error
+                return Found(values + (values - last) / 3, error)
             last = values
         raise Unsolved("its time steps do not converge")
-
-
-def resolution_of(order: int, waters: list[Water], sweeps: list[Sweep]) -> Resolution:
-    k = waters[-1].scale_um * max(sweep.largest_q_rad_um for sweep in sweeps)
-    rate = max(s.timing.rates_ms[1] for s in sweeps) / min(w.pace for w in waters)
-    return Resolution(order, PHASE / (k or 1e-9), 3 * sqrt(min(waters[0].inner_ratio, 1) / rate))
-
-
-def first_order(tolerance: float, lattice: bool) -> int:
-    return 3 + (tolerance < 5e-4) + lattice
-
-
-def _apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each water."""
-    return abs(a - b).reshape(len(a), -1).max(axis=1)

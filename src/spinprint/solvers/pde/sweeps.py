@@ -27,12 +27,16 @@ class Sweep:
     rows: np.ndarray
     timing: Timing
     vectors: np.ndarray  # history × term × 3, in rad/µm; at azimuth 0 unless the gradient turns
-    # Of the rows and then the copies. None where the gradient turns; NaN where it is axial.
-    azimuths: np.ndarray | None
+    # Of the rows and then the copies. NaN where the gradient is axial; empty where it turns.
+    azimuths: np.ndarray
     weights: np.ndarray  # each one's history, or one × history where they are interpolated
     error: float  # of that interpolation
     largest_q_rad_um: float  # across the axis
     _steps: dict[tuple[float, float, int], Steps] = field(default_factory=dict)
+
+    @property
+    def turning(self) -> bool:
+        return not len(self.azimuths)
 
     def steps(self, water: Water, halvings: int) -> Steps:
         key = water.fastest_um2_ms, water.rate_gap_ms, halvings
@@ -54,7 +58,7 @@ def sweeps_of(protocol: Protocol, waters: list[Water], tolerance: float) -> list
     """Rows whose signal is known in closed form are in none."""
     lossy, coupled = any(w.lossy for w in waters), any(w.inner_ratio != 1 for w in waters)
     q = protocol.q_rad_um * [1, 1, coupled]
-    used = q.any(axis=2)
+    used = np.asarray(q.any(axis=2))
     # Terms without a gradient go last, and are dropped.
     order = np.argsort(~used, axis=1, kind="stable")
     profile = np.take_along_axis(np.where(used, protocol.profile, -1), order, axis=1)
@@ -74,7 +78,7 @@ def sweeps_of(protocol: Protocol, waters: list[Water], tolerance: float) -> list
         if len(profiles) > 1:
             histories, member = _distinct(vectors)
             largest = max(np.linalg.norm(corners @ v[:, :2], axis=1).max() for v in histories)
-            sweeps.append(Sweep(rows, timing, histories, None, member, 0.0, float(largest)))
+            sweeps.append(Sweep(rows, timing, histories, np.zeros(0), member, 0.0, float(largest)))
             continue
         x, y, z = vectors[:, 0].T
         radial = np.hypot(x, y)
@@ -103,11 +107,10 @@ def _strengths(
     radial: np.ndarray, axial: np.ndarray, unit_b: float, waters: list[Water], tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A sweep's vectors, weights and error: Chebyshev nodes in b, if fewer than its own."""
-    rates = (max(w.fastest_um2_ms for w in waters),)
-    rates += (max(w.fastest_um2_ms - w.slowest_um2_ms for w in waters),)
+    rates = np.max([(w.fastest_um2_ms, w.fastest_um2_ms - w.slowest_um2_ms) for w in waters], 0)
     own, member = _distinct(np.column_stack([radial, 0 * radial, axial]))
     (count_r, error_r), (count_a, error_a) = (
-        _nodes_needed(float(rate * unit_b * q.max() ** 2), tolerance / 16)
+        _nodes_needed(float(rate * unit_b * q.max() ** 2), tolerance / 40)
         for rate, q in zip(rates, (radial, axial), strict=True)
     )
     if len(own) <= count_r * count_a:

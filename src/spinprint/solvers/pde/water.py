@@ -1,8 +1,8 @@
 """One use of a cell: its scale, and the water in it."""
 
-from dataclasses import dataclass
 from itertools import groupby
 from math import floor, inf, log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,8 @@ import numpy as np
 SCALES, WALLS = 32, 8
 
 
-@dataclass(frozen=True, order=True)
-class Water:
-    """The last three fields matter only where walls are permeable. Elsewhere the inside is not
+class Water(NamedTuple):
+    """The last three matter only where walls are permeable. Elsewhere the inside is not
     solved, and T2 is a plain factor."""
 
     scale_um: float  # the cell's unit of length
@@ -59,22 +58,27 @@ class Water:
         return self.relaxivity_um_ms > 0 or self.rate_gap_ms > 0
 
 
-def bands(waters: list[Water]) -> list[list[int]]:
-    """The indices of waters that are solved together, from the smallest scale."""
+def bands(waters: list[Water]) -> list[list[Water]]:
+    """Waters that are solved together, from the smallest scale."""
 
-    def kind(index: int) -> tuple[float, ...]:
-        walls = (floor(log(rate, WALLS)) if rate else -inf for rate in waters[index].walls)
-        return waters[index].inner_ratio, *walls
+    def kind(water: Water) -> tuple[float, ...]:
+        return water.inner_ratio, *(floor(log(r, WALLS)) if r else -inf for r in water.walls)
 
-    found: list[list[int]] = []
-    ordered = sorted(
-        range(len(waters)), key=lambda i: (kind(i), waters[i].scale_um, -waters[i].pace)
-    )
-    for _, alike in groupby(ordered, kind):
+    found: list[list[Water]] = []
+    for _, alike in groupby(sorted(waters, key=lambda w: (kind(w), w.scale_um, -w.pace, w)), kind):
         limit = 0.0
-        for index in alike:
-            if waters[index].scale_um > limit:
+        for water in alike:
+            if water.scale_um > limit:
                 found.append([])
-                limit = SCALES * waters[index].scale_um
-            found[-1].append(index)
+                limit = SCALES * water.scale_um
+            found[-1].append(water)
     return found
+
+
+def spread(waters: list[Water], count: int) -> list[Water]:
+    """At most `count` of them, in their order, evenly in the logarithm of their pace."""
+    if len(waters) <= count:
+        return waters
+    paces = np.log([water.pace for water in waters])
+    wanted = np.linspace(paces.min(), paces.max(), count)[:, None]
+    return [waters[at] for at in sorted({*abs(paces - wanted).argmin(axis=1), len(waters) - 1})]

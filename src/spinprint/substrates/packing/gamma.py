@@ -1,10 +1,12 @@
 """Random packs with gamma-distributed radii."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.substrates.packing import _packing
-from spinprint.substrates.packing.pack import MAX_COUNT, Pack, total_volume, wrap
+from spinprint.substrates.packing.pack import MAX_COUNT, Pack, total_volume
 
 # Random close packing of discs and of spheres of similar size. Wide distributions jam later.
 JAMMING = {2: 0.84, 3: 0.64}
@@ -46,8 +48,7 @@ def random_pack(
             f"fraction {fraction:g} cannot be reached: these {count:,} {bodies} jam. The densest "
             f"pack reached{sample} was {reached:.2f}. Lower fraction{advice}."
         )
-    box_um = pack.box_um * scale_um
-    return Pack(wrap(pack.centres_um * scale_um, box_um), pack.radii_um * scale_um, box_um)
+    return replace(pack, unit_um=shape).scaled(scale_um)
 
 
 def _arrange(

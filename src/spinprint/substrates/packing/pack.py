@@ -20,6 +20,11 @@ class Pack:
     centres_um: np.ndarray
     radii_um: np.ndarray
     box_um: float
+    unit_um: float | None = None  # of a random pack: the mean of the radii's distribution
+
+    def scaled(self, factor: float) -> Pack:
+        box, unit = self.box_um * factor, self.unit_um and self.unit_um * factor
+        return Pack(wrap(self.centres_um * factor, box), self.radii_um * factor, box, unit)
 
     @property
     def fraction(self) -> float:
@@ -31,7 +36,8 @@ class Pack:
         """Write pack.csv for the user and pack.npz for `load`."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        np.savez(folder / "pack.npz", centres=self.centres_um, radii=self.radii_um, box=self.box_um)
+        box, unit = self.box_um, self.unit_um or 0
+        np.savez(folder / "pack.npz", centres=self.centres_um, radii=self.radii_um, box=box, unit=unit)
         names = [*"xyz"[: self.centres_um.shape[1]], "radius"]
         with (folder / "pack.csv").open("w", encoding="utf-8") as file:
             file.write(f"# box_um: {float(self.box_um)!r}\n")
@@ -43,7 +49,8 @@ class Pack:
     @classmethod
     def load(cls, folder: Path | str) -> Pack:
         with np.load(Path(folder) / "pack.npz") as saved:
-            return cls(saved["centres"], saved["radii"], float(saved["box"]))
+            unit = float(saved.get("unit", 0)) or None
+            return cls(saved["centres"], saved["radii"], float(saved["box"]), unit)
 
 
 def total_volume(radii: np.ndarray, dim: int) -> float:

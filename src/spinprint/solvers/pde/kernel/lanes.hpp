@@ -1,18 +1,18 @@
-// Vectors of doubles, and the choice of instruction set.
+// Vectors of numbers, and the choice of instruction set.
 #pragma once
 
 #define INLINE inline __attribute__((always_inline))
 
 namespace pde {
 
-template <int Width>
+template <int Width, class T = double>
 struct Lanes {
-  typedef double Vector __attribute__((vector_size(8 * Width)));
+  typedef T Vector __attribute__((vector_size(sizeof(T) * Width)));
   // The compiler's own alignment of a vector depends on the instruction set, so state it.
-  struct alignas(8 * Width) Real {
+  struct alignas(sizeof(T) * Width) Real {
     Vector v;
   };
-  struct alignas(16 * Width) Complex {
+  struct alignas(2 * sizeof(T) * Width) Complex {
     Vector re, im;
   };
 };

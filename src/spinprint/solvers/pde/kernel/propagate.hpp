@@ -29,18 +29,22 @@ struct Phi {
   }
 };
 
-// One mode's weights in a step of length h.
+// One mode's weights in a step of length h. The first two are its decay, less 1.
+template <class T>
 struct Weights {
-  double half, whole, a21, a32, a41, a43, b1, b23, b4;
+  T half, whole, a21, a32, a41, a43, b1, b23, b4;
 
   static Weights of(double rate, double h) {
     const double z = -rate * h;
     const Phi p(z), q(z / 2);
-    return {1 + z / 2 * q.one, 1 + z * p.one, h / 2 * q.one, h * q.two, h * (p.one - 2 * p.two),
-            2 * h * p.two, h * (p.one - 3 * p.two + 4 * p.three), h * (2 * p.two - 4 * p.three),
-            h * (4 * p.three - p.two)};
+    return {T(z / 2 * q.one), T(z * p.one), T(h / 2 * q.one), T(h * q.two),
+            T(h * (p.one - 2 * p.two)), T(2 * h * p.two), T(h * (p.one - 3 * p.two + 4 * p.three)),
+            T(h * (2 * p.two - 4 * p.three)), T(h * (4 * p.three - p.two))};
   }
 };
+
+// Up to this many steps, single precision loses under 1e-6, and doubles the lanes.
+constexpr int MOST_SINGLE_STEPS = 256;
 
 // What one compartment loses in unit time: radial (kx² + ky²) + axial kz² + rate, the last only
 // while the magnetisation is transverse.
@@ -59,77 +63,87 @@ struct Propagate {
   const double* vectors;               // history × term × 3
   double* states;                      // history × mode
 
-  template <int W>
+  template <int Widest>
   INLINE void run() {
-    using Real = typename Lanes<W>::Real;
+    if (steps <= MOST_SINGLE_STEPS && histories > Widest) return all<2 * Widest, float>();
+    all<Widest, double>();
+  }
+
+  template <int W, class T>
+  INLINE void all() {
+    using Real = typename Lanes<W, T>::Real;
+    const std::vector<T> c(coupling, coupling + axes * real_modes * (modes - real_modes));
+    const std::vector<T> p(inside, inside + (inside ? modes * modes : 0));
     const int n = modes, blocks = (histories + W - 1) / W;
-    std::vector<Real> work(5 * n), q(blocks * 3 * terms), all(blocks * n);
+    std::vector<Real> work(5 * n), q(blocks * 3 * terms), every(blocks * n);
     Real *v = &work[0], *n1 = v + n, *n2 = n1 + n, *n3 = n2 + n, *n4 = n3 + n;
-    for (size_t i = 0; i < all.size(); ++i) all[i].v += start[i % n];
+    for (size_t i = 0; i < every.size(); ++i) every[i].v += T(start[i % n]);
     for (int h = 0; h < histories; ++h)
       for (int t = 0; t < 3 * terms; ++t) q[h / W * 3 * terms + t].v[h % W] = vectors[h * 3 * terms + t];
-    std::vector<Weights> w(n);
+    std::vector<Weights<T>> w(n);
     double length = -1;
     for (int step = 0; step < steps; ++step) {
       if (std::abs(lengths[step] - length) > 1e-12 * length) {
         length = lengths[step];
-        for (int i = 0; i < n; ++i) w[i] = Weights::of(rates[i], length);
+        for (int i = 0; i < n; ++i) w[i] = Weights<T>::of(rates[i], length);
       }
       for (int block = 0; block < blocks; ++block) {
-        Real *u = &all[block * n], k[3][3] = {};  // (start, middle, end) × axis
+        Real *u = &every[block * n], k[3][3] = {};  // (start, middle, end) × axis
         for (int axis = 0; axis < 3; ++axis) {
           for (int t = 0; t < terms; ++t) {
             const auto vector = q[(block * terms + t) * 3 + axis].v;
-            k[0][axis].v += profiles[2 * step * terms + t] * vector;
-            k[2][axis].v += profiles[(2 * step + 1) * terms + t] * vector;
+            k[0][axis].v += T(profiles[2 * step * terms + t]) * vector;
+            k[2][axis].v += T(profiles[(2 * step + 1) * terms + t]) * vector;
           }
           k[1][axis].v = (k[0][axis].v + k[2][axis].v) / 2;
         }
-        slope(u, k[0], transverse[step], n1);
-        for (int i = 0; i < n; ++i) v[i].v = w[i].half * u[i].v + w[i].a21 * n1[i].v;
-        slope(v, k[1], transverse[step], n2);
+        slope(c, p, u, k[0], transverse[step], n1);
+        for (int i = 0; i < n; ++i) v[i].v = u[i].v + w[i].half * u[i].v + w[i].a21 * n1[i].v;
+        slope(c, p, v, k[1], transverse[step], n2);
         for (int i = 0; i < n; ++i) v[i].v += w[i].a32 * (n2[i].v - n1[i].v);
-        slope(v, k[1], transverse[step], n3);
+        slope(c, p, v, k[1], transverse[step], n3);
         for (int i = 0; i < n; ++i)
-          v[i].v = w[i].whole * u[i].v + w[i].a41 * n1[i].v + w[i].a43 * n3[i].v;
-        slope(v, k[2], transverse[step], n4);
+          v[i].v = u[i].v + w[i].whole * u[i].v + w[i].a41 * n1[i].v + w[i].a43 * n3[i].v;
+        slope(c, p, v, k[2], transverse[step], n4);
         for (int i = 0; i < n; ++i)
-          u[i].v = w[i].whole * u[i].v + w[i].b1 * n1[i].v + w[i].b23 * (n2[i].v + n3[i].v) +
+          u[i].v += w[i].whole * u[i].v + w[i].b1 * n1[i].v + w[i].b23 * (n2[i].v + n3[i].v) +
                    w[i].b4 * n4[i].v;
       }
     }
     for (int h = 0; h < histories; ++h)
-      for (int i = 0; i < n; ++i) states[size_t(h) * n + i] = all[h / W * n + i].v[h % W];
+      for (int i = 0; i < n; ++i) states[size_t(h) * n + i] = every[h / W * n + i].v[h % W];
   }
 
-  template <class Real>
-  INLINE void slope(const Real* u, const Real* k, double relaxing, Real* out) const {
+  template <class T, class Real>
+  INLINE void slope(const std::vector<T>& c, const std::vector<T>& p, const Real* u, const Real* k,
+                    double relaxing, Real* out) const {
     const int a = real_modes, b = modes - a;
     const auto radial = k[0].v * k[0].v + k[1].v * k[1].v, axial = k[2].v * k[2].v;
-    const auto loss = outer.radial * radial + outer.axial * axial + outer.rate * relaxing;
+    const auto loss = T(outer.radial) * radial + T(outer.axial) * axial + T(outer.rate * relaxing);
     for (int i = 0; i < modes; ++i) out[i].v = -loss * u[i].v;
     for (int axis = 0; axis < axes; ++axis) {
-      subtract(coupling + axis * a * b, a, b, b, 1, u + a, k[axis], out);
-      subtract(coupling + axis * a * b, b, a, 1, b, u, k[axis], out + a);
+      subtract(c.data() + axis * a * b, a, b, b, 1, u + a, k[axis], out);
+      subtract(c.data() + axis * a * b, b, a, 1, b, u, k[axis], out + a);
     }
     if (!inside) return;
-    const Real more = {inner.radial * radial + inner.axial * axial + inner.rate * relaxing - loss};
-    subtract(inside, a, a, modes, 1, u, more, out);
-    subtract(inside + a * modes + a, b, b, modes, 1, u + a, more, out + a);
+    const Real more = {T(inner.radial) * radial + T(inner.axial) * axial +
+                       T(inner.rate * relaxing) - loss};
+    subtract(p.data(), a, a, modes, 1, u, more, out);
+    subtract(p.data() + a * modes + a, b, b, modes, 1, u + a, more, out + a);
   }
 
   // out -= scale · matrix · x. Eight rows at once hide the latency of a multiply-add.
-  template <class Real>
-  static INLINE void subtract(const double* matrix, int rows, int columns, int down, int along,
+  template <class T, class Real>
+  static INLINE void subtract(const T* matrix, int rows, int columns, int down, int along,
                               const Real* x, const Real& scale, Real* out) {
     int i = 0;
     for (; i + 8 <= rows; i += 8) some<8>(matrix + i * down, columns, down, along, x, scale, out + i);
-    for (; i + 3 <= rows; i += 3) some<3>(matrix + i * down, columns, down, along, x, scale, out + i);
+    for (; i + 4 <= rows; i += 4) some<4>(matrix + i * down, columns, down, along, x, scale, out + i);
     for (; i < rows; ++i) some<1>(matrix + i * down, columns, down, along, x, scale, out + i);
   }
 
-  template <int Rows, class Real>
-  static INLINE void some(const double* matrix, int columns, int down, int along, const Real* x,
+  template <int Rows, class T, class Real>
+  static INLINE void some(const T* matrix, int columns, int down, int along, const Real* x,
                           const Real& scale, Real* out) {
     decltype(Real::v) sum[Rows] = {};
     for (int j = 0; j < columns; ++j) {

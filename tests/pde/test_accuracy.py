@@ -1,0 +1,135 @@
+"""The solver against tables, closed forms and walkers."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from geometries import WATER
+from physics import (
+    assert_within,
+    lattice_list,
+    pgse,
+    reference,
+    reference_protocol,
+    reference_substrate,
+)
+
+import spinprint
+
+HEXAGONAL = {"kind": "hexagonal", "radius_um": 4, "fraction": 0.6} | WATER
+PACK = {"kind": "gamma", "shape": 6, "scale_um": 0.6, "fraction": 0.6, "count": 5} | WATER
+OBLIQUE = [[1, 0, 0], [1, 2, 1], [0, 0, 1]]
+
+
+def solved(substrate, protocol, bound=1e-4):
+    result = spinprint.simulate(substrate, protocol, method="pde", standard_error=bound)
+    assert result["standard_error"].max() <= bound
+    assert not result["walkers"].any()
+    return result
+
+
+@pytest.mark.parametrize("row", reference("lattices.csv"))
+def test_lattices(row):
+    extra = solved(reference_substrate(row), reference_protocol(row))["extra"].item()
+    assert extra == pytest.approx(row["extra"], abs=1e-4)
+
+
+@pytest.mark.parametrize("row", reference("walls.csv"))
+def test_walls(row):
+    signal = solved(reference_substrate(row), reference_protocol(row))["signal"].item()
+    assert signal == pytest.approx(row["signal"], abs=1e-4 + 5e-5)
+
+
+# The last is where a basis drawn from uniform water settles 0.002 off.
+@pytest.mark.parametrize("row", [reference("packs.csv")[at] for at in (3, 16)])
+def test_pack(row, tmp_path):
+    table = np.loadtxt(Path(__file__).parents[1] / "data/pack.csv", delimiter=",", skiprows=1)
+    file, header = tmp_path / "pack.csv", "x_um,y_um,radius_um"
+    np.savetxt(file, table * row["scale"], delimiter=",", header=header, comments="")
+    spec = {"kind": "cylinder_list", "file": file, "box_um": row["box_um"] * row["scale"]} | WATER
+    extra = solved(spec, reference_protocol(row))["extra"].item()
+    assert extra == pytest.approx(row["extra"], abs=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "f"), [("hexagonal", 0.3), ("hexagonal", 0.75), ("square", 0.55)])
+def test_long_time_diffusivity_is_that_of_perrins(kind, f):
+    """Perrins, McKenzie and McPhedran's conductivity of insulating cylinders."""
+    higher = {
+        "hexagonal": 0.075422 * f**6 / (1 - 1.060283 * f**12) + 0.000076 * f**12,
+        "square": 0.305827 * f**4 / (1 - 1.402958 * f**8) + 0.013362 * f**8,
+    }[kind]
+    expected = (1 - 2 * f / (1 + f - higher)) / (1 - f)
+    spec = {"kind": kind, "radius_um": 0.02, "fraction": f} | WATER
+    extra = solved(spec, pgse([600], [[1, 0.3, 0]], 10, 100), 2e-5)["extra"].item()
+    assert -np.log(extra) / 1.2 == pytest.approx(expected, abs=1e-4)
+
+
+def spherical(folder):
+    t = np.linspace(0, 1, 21)
+    size, turn = np.sin(np.pi * t), 2 * np.pi * t**2
+    q = size[:, None] * np.stack([np.cos(turn), np.sin(turn), np.full(21, 0.7)], axis=1)
+    np.save(folder / "turning.npy", np.diff(q, axis=0))
+    spec = {"waveform": folder / "turning.npy", "duration_ms": 30}
+    return spec | {"shells_s_mm2": [0, 1500], "directions": OBLIQUE}
+
+
+SEQUENCES = {
+    "narrow": lambda _: pgse([0, 1500], OBLIQUE, small=0, big=10, echo_time_ms=14),
+    "ramps": lambda _: pgse([1500], OBLIQUE, ramp_ms=2),
+    "ogse": lambda _: pgse([500], OBLIQUE, small=10, big=14, sequence="ogse", frequency_hz=100),
+    "dde": lambda _: pgse([1500], OBLIQUE, small=4, big=10, sequence="dde", mixing_time_ms=2),
+    "stimulated": lambda _: pgse([1000], OBLIQUE, 4, 30, sequence="ste", mixing_time_ms=20),
+    "turning": spherical,
+}
+WALLS = {
+    "sheathed": {"g_ratio": 0.7, "relaxivity_um_ms": 0.02, "t2_extra_ms": 60},
+    "leaky": {"permeability_um_ms": 0.1, "intra_diffusivity_um2_ms": 1.2, "t2_intra_ms": 40}
+    | {"relaxivity_um_ms": 0.01, "t2_extra_ms": 90},
+}
+
+
+@pytest.mark.parametrize("walls", WALLS)
+@pytest.mark.parametrize("name", SEQUENCES)
+def test_walkers_agree(name, walls, tmp_path):
+    in_pack = name in ("ramps", "dde")
+    arguments = (PACK if in_pack else HEXAGONAL) | WALLS[walls], SEQUENCES[name](tmp_path)
+    walked, exact = spinprint.simulate(*arguments, standard_error=0.0015), solved(*arguments, 5e-4)
+    assert_within(walked, exact["signal"], 0.00075, exact["standard_error"])
+    for side in ("intra", "extra"):
+        np.testing.assert_allclose(walked[side], exact[side], atol=0.012)
+
+
+@pytest.mark.parametrize("fraction", [0.5, np.pi / 4])
+def test_a_list_that_spells_a_lattice_is_that_lattice(fraction, tmp_path):
+    """Four power cells meet at each vertex, and in the second the cylinders touch."""
+    protocol = pgse([1000, 4000], 12)
+    lattice = {"kind": "square", "radius_um": 2, "fraction": fraction * (1 - 1e-11)} | WATER
+    listed = lattice_list(tmp_path, 2, fraction, side=2) | WATER
+    np.testing.assert_allclose(*(solved(s, protocol)["extra"] for s in (lattice, listed)), atol=2e-4)
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    kind, most = [("hexagonal", 0.9068), ("square", 0.7853), ("gamma", 0.78)][seed % 3]
+    diffusivity, radius = rng.uniform(0.5, 3), 0.3 * 25 ** rng.uniform()
+    spec = {"kind": kind, "fraction": most * (1 - 0.8 * rng.uniform() ** 3)}
+    if kind == "gamma":
+        spec |= {"shape": 5, "scale_um": [radius / 15, radius / 5], "count": 6}
+    else:
+        spec |= {"radius_um": [radius / 3, radius]}
+    if rng.uniform() < 0.3:
+        spec |= {"permeability_um_ms": 10 ** rng.uniform(-3, 0), "relaxivity_um_ms": 0.01}
+    big = rng.uniform(10, 80)
+    small = big * rng.choice([0, 0.1, 0.6])
+    # bD up to 100, and q·r up to 10, or a third of that in a pack.
+    reach = (3 if kind == "gamma" else 10) / radius
+    b = 1000 * min(100 ** rng.uniform() / diffusivity, reach**2 * (big - small / 3))
+    protocol = pgse([b / 9, b], 7, small, big)
+    return spec | {"diffusivity_um2_ms": diffusivity}, protocol
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_the_stored_error_bounds_the_true_one(seed):
+    loose, tight = (solved(*random_case(seed), bound) for bound in (1e-3, 2e-5))
+    excess = abs(loose["signal"] - tight["signal"]) - loose["standard_error"]
+    assert (excess <= tight["standard_error"] + 1e-7).all()
