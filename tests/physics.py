@@ -16,8 +16,9 @@ def reference(name):
 
 
 def pgse(shells, directions=(*AXES, [1, 1, 1]), small=10.0, big=20.0, **more):
+    directions = directions if isinstance(directions, int) else list(directions)
     timing = {"small_delta_ms": small, "big_delta_ms": big}
-    return {"shells_s_mm2": list(shells), "directions": list(directions)} | timing | more
+    return {"shells_s_mm2": list(shells), "directions": directions} | timing | more
 
 
 def reference_protocol(row, **more):

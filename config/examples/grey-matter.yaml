@@ -10,3 +10,4 @@ substrates:
   somas: {kind: sphere, radius_um: {from: 2, to: 12, step: 1}, diffusivity_um2_ms: [2, 3]}
   neurites: {kind: cylinder, radius_um: [0.5, 1], diffusivity_um2_ms: {from: 1, to: 3, step: 0.5}}
   water: {kind: free, diffusivity_um2_ms: 3}
+simulation: {method: auto}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from building import AXONS, PACK, PGSE, PORES, WATER, begin, build, config, plan
+from workflow.building import AXONS, PACK, PGSE, PORES, WATER, begin, build, config, plan
 
 import spinprint
 from spinprint.inputs.errors import InputError
@@ -14,7 +14,9 @@ THIN = PACK | {"scale_um": [0.02, 0.04]}
 
 
 def under(method, standard_error=0.01, **substrates):
-    return config(**substrates) | {"simulation": {"method": method, "standard_error": standard_error}}
+    return config(**substrates) | {
+        "simulation": {"method": method, "standard_error": standard_error}
+    }
 
 
 def stages(settings):

@@ -1,16 +1,15 @@
 """Directions across the axis at which a cell is solved, and the interpolation between them."""
 
 from dataclasses import dataclass
-from math import pi, sqrt
+from math import pi
 
 import numpy as np
-
-GOLDEN = (sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Azimuths:
-    """Any number of the first nodes are spread evenly, so none is wasted when more are needed."""
+    """A pack's signal is a Fourier series in twice the azimuth. A lattice's is a polynomial in the
+    cosine of rotations × azimuth."""
 
     rotations: int  # as in `Cell`
 
@@ -24,43 +23,34 @@ class Azimuths:
         """Nodes that one more harmonic takes."""
         return 1 if self.rotations else 2
 
-    def nodes(self, count: int) -> np.ndarray:
-        if not self.rotations:
-            return np.arange(count) * GOLDEN % 1 * pi
-        # Leja points in the cosine of rotations × azimuth.
-        turns = [0.0, 1.0, 0.5]
-        while len(turns) < count:
-            half = turns[(len(turns) + 1) // 2] / 2
-            turns += [half, 1 - half]
-        return np.array(turns[:count]) * pi / self.rotations
+    def nodes(self, wanted: np.ndarray, most: int) -> np.ndarray:
+        """The distinct ones in Leja's order: each is where those before it interpolate worst."""
+        left = np.unique(self._folded(wanted[~np.isnan(wanted)]))
+        nodes, distance = [], np.zeros(len(left))
+        while len(left) and len(nodes) < most:
+            nodes.append(left[distance.argmax()])
+            apart = abs(self._apart(left, nodes[-1]))
+            kept = apart > 1e-8
+            left, distance = left[kept], distance[kept] + np.log(apart[kept])
+        return np.array(nodes or [0.0])
 
-    def folded(self, azimuths: np.ndarray) -> np.ndarray:
+    def weights(self, nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Lagrange's: node × wanted. A pack's nodes are odd in number, or all that are wanted."""
+        wanted = self._folded(np.nan_to_num(wanted, nan=nodes[0]))
+        weights = np.ones((len(nodes), len(wanted)))
+        for at, node in enumerate(nodes):
+            others = np.arange(len(nodes)) != at
+            weights[others] *= self._apart(wanted, node) / self._apart(nodes[others, None], node)
+        return weights
+
+    def _apart(self, azimuths: np.ndarray, node: float) -> np.ndarray:
+        if not self.rotations:
+            return np.sin(azimuths - node)
+        return np.cos(self.rotations * azimuths) - np.cos(self.rotations * node)
+
+    def _folded(self, azimuths: np.ndarray) -> np.ndarray:
         """The least azimuths with the same signals."""
         if not self.rotations:
-            return ((azimuths + 1e-10) % pi).round(9)
+            return ((azimuths + 1e-7) % pi - 1e-7).round(9)
         period = 2 * pi / self.rotations
         return abs((azimuths + period / 2) % period - period / 2).round(9)
-
-    def own(self, wanted: list[np.ndarray]) -> np.ndarray | None:
-        """The distinct ones, if they are no more than nodes would be. The outermost come first."""
-        given = np.concatenate(wanted)
-        own = np.unique(self.folded(given[~np.isnan(given)]))
-        if len(own) > self.fewest + self.stride:
-            return None
-        if len(own) < 2:
-            return own if len(own) else np.zeros(1)
-        other = abs(np.sin((self.rotations / 2 or 1) * (own - own[0]))).argmax()
-        return np.array([own[0], own[other], *np.delete(own, [0, other])])
-
-    def weights(self, nodes: np.ndarray, wanted: np.ndarray, exact: bool = False) -> np.ndarray:
-        """Node × wanted. If `exact`, each that is wanted is a node. Else a pack has an odd count."""
-        folded = self.folded(np.nan_to_num(wanted))
-        if exact:
-            return np.eye(len(nodes))[:, abs(folded[:, None] - nodes).argmin(axis=1)]
-        return np.linalg.solve(self._waves(len(nodes), nodes), self._waves(len(nodes), folded))
-
-    def _waves(self, count: int, angles: np.ndarray) -> np.ndarray:
-        rank = np.arange(count)[:, None]
-        if self.rotations:
-            return np.cos(rank * self.rotations * angles)
-        return np.cos((rank + 1) // 2 * 2 * angles - rank % 2 * pi / 2)

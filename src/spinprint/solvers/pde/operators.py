@@ -88,7 +88,12 @@ def _fill_reducing(nodes: np.ndarray, count: int) -> np.ndarray:
     member = _rows(np.ones(flat.shape), flat, count)
     graph = (member.T.tocsr() @ member + _diagonal(np.full(count, 1e9))).T
     options = {"SymmetricMode": True}
-    return spilu(graph, 1, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    numbers = spilu(graph, 1, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    # Within an element, each node joined to the element's first gives the same elimination tree.
+    flat = numbers[flat]
+    first = np.repeat(flat.min(axis=1), flat.shape[1])
+    star = sp.csr_array((np.ones(flat.size), (flat.ravel(), first)), (count, count))
+    return np.array(_pde.Pattern(star.indptr, star.indices).postorder(), np.int32)[numbers]
 
 
 def _lower(matrices: list[sp.csr_array]) -> tuple[_pde.Pattern, np.ndarray]:

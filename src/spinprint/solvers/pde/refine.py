@@ -30,8 +30,10 @@ from spinprint.solvers.pde.water import Water, bands, spread
 
 log = logging.getLogger("spinprint.pde")
 
-# Shares of the bound. The nodes in b take a tenth.
-MESH, BASIS, TIME, AZIMUTH = 0.3, 0.15, 0.22, 0.2
+# Shares of the bound. The nodes in b take up to a tenth, and the azimuths all that is left.
+BASIS = 0.15
+# For the mesh and for the time steps. The first is what costs in a pack, the second in a lattice.
+IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_HALVINGS, MOST_AZIMUTHS = 9, 9, 129
 MOST_VECTORS, BASIS_BYTES = 320, 360e6
@@ -78,6 +80,8 @@ class Band:
     ) -> None:
         self.cell, self.waters, self.sweeps, self.tolerance = cell, waters, sweeps, tolerance
         self.budget, self.azimuths = budget, Azimuths(cell.rotations)
+        shares = IN_LATTICE if cell.rotations else IN_PACK
+        self.mesh_aim, self.time_aim = tolerance * np.array(shares)
         self._halvings: dict[tuple[Water, Sweep], int] = {}
         self._mesh: tuple[int, Operators] | None = None
         self._runs = 0
@@ -89,17 +93,17 @@ class Band:
         else:
             found = self._round_the_axis()
         for (water, sweep), (values, error) in found.items():
-            error += sweep.error + self._leak(water, sweep) + ROUNDING
-            if not error <= self.tolerance:
-                raise Unsolved(f"its error stays at {error:.1e}")
-            found[water, sweep] = Found(values, error)
+            if not (spare := self._spare(water, sweep, error)) >= 0:
+                raise Unsolved(f"its error stays at {self.tolerance - spare:.1e}")
+            found[water, sweep] = Found(values, self.tolerance - spare)
         return found
 
-    def _leak(self, water: Water, sweep: Sweep) -> float:
-        """What may pass between cylinders that touch. A gap g conducts about √(g/r) / π."""
+    def _spare(self, water: Water, sweep: Sweep, error: float) -> float:
+        """What is left of the bound, after `error` and the errors that nothing refines."""
+        # What may pass between cylinders that touch. A gap g conducts about √(g/r) / π.
         conductance = sqrt(LEAST_GAP) * self.cell.touching / (1 - self.cell.fraction)
-        attenuation = sweep.largest_q_rad_um**2 * sweep.timing.duration_ms
-        return conductance * attenuation * water.diffusivity_um2_ms
+        attenuation = water.diffusivity_um2_ms * sweep.largest_q_rad_um**2 * sweep.timing.duration_ms
+        return self.tolerance - error - sweep.error - conductance * attenuation - ROUNDING
 
     def _choose_order(self, directions: list[list[complex]]) -> tuple[int, list[Run], float]:
         """The lowest order that one more confirms, runs in these directions, and their error."""
@@ -113,7 +117,7 @@ class Band:
                 sum(abs(a[key].values - b[key].values).max() for a, b in pairs) for key in finer[0]
             )
             log.debug("order %d: error %.1e", order, error)
-            if error > MESH * self.tolerance:
+            if error > self.mesh_aim:
                 runs = finer
             elif len(checked) == len(self.waters):
                 return order, finer, error
@@ -124,31 +128,27 @@ class Band:
         raise Unsolved(f"its error is still {error:.1e} on its finest mesh")
 
     def _round_the_axis(self) -> Run:
-        azimuths, sweeps = self.azimuths, self.sweeps
-        own = azimuths.own([sweep.azimuths for sweep in sweeps])
-        nodes = azimuths.nodes(MOST_AZIMUTHS) if own is None else own
+        """Each water is solved at more azimuths until the others predict the last."""
+        azimuths, left, found = self.azimuths, self.waters, {}
+        nodes = azimuths.nodes(np.concatenate([s.azimuths for s in self.sweeps]), MOST_AZIMUTHS + 1)
         order, runs, mesh_error = self._choose_order([[np.exp(1j * a)] for a in nodes[:2]])
-        found, left = {}, self.waters
-        for count in range(azimuths.fewest + azimuths.stride, MOST_AZIMUTHS + 1, azimuths.stride):
-            runs += [self._run(order, [np.exp(1j * a)], left) for a in nodes[len(runs) : count]]
-            values = {
-                key: np.stack([run[key].values for run in runs], -1)
-                for key in product(left, sweeps)
-            }
-            missed = dict.fromkeys(values, 0.0)
-            if own is None:
-                known = count - azimuths.stride
-                ahead = azimuths.weights(nodes[:known], nodes[known:count])
-                for key, value in values.items():
-                    missed[key] = abs(value[..., :known] @ ahead - value[..., known:]).max()
-            log.debug("%d azimuths: error %.1e", len(runs), max(missed.values()))
-            late = {water for (water, _), miss in missed.items() if miss > AZIMUTH * self.tolerance}
-            for sweep in sweeps if len(late) < len(left) else ():
-                weights = azimuths.weights(nodes[:count], sweep.azimuths, exact=own is not None)
-                for key in product((water for water in left if water not in late), [sweep]):
-                    signal = (sweep.spread(values[key].swapaxes(1, 2)) * weights).sum(axis=1)
-                    error = max(run[key].error for run in runs) + missed[key] + mesh_error
-                    found[key] = Found(signal, error)
+        for known in range(azimuths.fewest, MOST_AZIMUTHS - 1, azimuths.stride):
+            used = nodes[: known + azimuths.stride]
+            runs += [self._run(order, [np.exp(1j * a)], left) for a in used[len(runs) :]]
+            ahead, late = azimuths.weights(used[:known], used[known:]), set()
+            weights = {sweep: azimuths.weights(used, sweep.azimuths) for sweep in self.sweeps}
+            for water, sweep in product(left, self.sweeps):
+                values = np.stack([run[water, sweep].values for run in runs], axis=2)
+                error = max(run[water, sweep].error for run in runs) + mesh_error
+                if len(used) < len(nodes):
+                    missed = abs(values[..., :known] @ ahead - values[..., known:]).max()
+                    if missed > self._spare(water, sweep, error) > 0:
+                        late.add(water)
+                        continue
+                    error += missed
+                signal = (sweep.spread(values.swapaxes(1, 2)) * weights[sweep]).sum(axis=1)
+                found[water, sweep] = Found(signal, error)
+            log.debug("%d azimuths: %d left", len(used), len(late))
             if not (left := [water for water in left if water in late]):
                 return found
         raise Unsolved("its signal changes too fast with the gradient's direction")
@@ -186,7 +186,7 @@ class Band:
             values = modes.signals(water, steps, sweep.vectors, sweep.timing.mirror)
             if (
                 last is not None
-                and (error := abs(values - last).max() / 3) <= TIME * self.tolerance
+                and (error := abs(values - last).max() / 3) <= self.time_aim
             ):
                 self._halvings[water, sweep] = halvings - 1
                 return Found(values + (values - last) / 3, error)

@@ -37,7 +37,9 @@ class Pack:
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         box, unit = self.box_um, self.unit_um or 0
-        np.savez(folder / "pack.npz", centres=self.centres_um, radii=self.radii_um, box=box, unit=unit)
+        np.savez(
+            folder / "pack.npz", centres=self.centres_um, radii=self.radii_um, box=box, unit=unit
+        )
         names = [*"xyz"[: self.centres_um.shape[1]], "radius"]
         with (folder / "pack.csv").open("w", encoding="utf-8") as file:
             file.write(f"# box_um: {float(self.box_um)!r}\n")

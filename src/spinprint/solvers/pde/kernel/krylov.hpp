@@ -38,6 +38,19 @@ struct Pattern {
     }
     for (int j = 0; j < n; ++j) start[j + 1] += start[j];
   }
+
+  // New numbers with the same fill, under which each subtree lies together in memory.
+  std::vector<int> postorder() const {
+    std::vector<int> span(size, 1), number(size), free(size);
+    for (int j = 0; j < size; ++j)
+      if (parent[j] >= 0) span[parent[j]] += span[j];
+    int top = size - 1;
+    for (int j = size - 1; j >= 0; --j) {
+      int& next = parent[j] < 0 ? top : free[parent[j]];
+      number[j] = next, free[j] = next - 1, next -= span[j];
+    }
+    return number;
+  }
 };
 
 // Sample s has the matrix A, the sum by weights[s] of four `terms`, the first two times i, and of

@@ -1,6 +1,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/vector.h>
 
 #include <stdexcept>
 
@@ -59,6 +60,7 @@ NB_MODULE(_pde, m) {
            [](pde::Pattern* self, Array<1, const int> starts, Array<1, const int> columns) {
              new (self) pde::Pattern(int(starts.size()) - 1, starts.data(), columns.data());
            })
+      .def("postorder", &pde::Pattern::postorder)
       .def_prop_ro("fill", [](const pde::Pattern& pattern) { return pattern.start.back(); });
   m.def("krylov", &krylov);
   m.def("propagate", &propagate);
