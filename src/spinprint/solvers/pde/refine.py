@@ -102,7 +102,9 @@ class Band:
         """What is left of the bound, after `error` and the errors that nothing refines."""
         # What may pass between cylinders that touch. A gap g conducts about √(g/r) / π.
         conductance = sqrt(LEAST_GAP) * self.cell.touching / (1 - self.cell.fraction)
-        attenuation = water.diffusivity_um2_ms * sweep.largest_q_rad_um**2 * sweep.timing.duration_ms
+        attenuation = (
+            water.diffusivity_um2_ms * sweep.largest_q_rad_um**2 * sweep.timing.duration_ms
+        )
         return self.tolerance - error - sweep.error - conductance * attenuation - ROUNDING
 
     def _choose_order(self, directions: list[list[complex]]) -> tuple[int, list[Run], float]:
@@ -184,10 +186,7 @@ class Band:
             steps = sweep.steps(water, halvings)
             self.budget.spend(step_seconds(len(steps.lengths_ms), len(sweep.vectors), model.size))
             values = modes.signals(water, steps, sweep.vectors, sweep.timing.mirror)
-            if (
-                last is not None
-                and (error := abs(values - last).max() / 3) <= self.time_aim
-            ):
+            if last is not None and (error := abs(values - last).max() / 3) <= self.time_aim:
                 self._halvings[water, sweep] = halvings - 1
                 return Found(values + (values - last) / 3, error)
             last = values
