@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -67,6 +68,8 @@ class Config(Strict):
             raise ValueError(f"{found.group()!r} cannot stand there in the output folder's path")
         path = Path(output)
         try:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                path.stat()  # from Python 3.14, `exists` hides every error
             existing = next(p for p in (path, *path.absolute().parents) if p.exists())
         except OSError as error:
             raise ValueError(f"{output:.80} cannot be used: {error.strerror}") from None

@@ -50,6 +50,7 @@ def _geometry(task: "MonteCarlo", morphometry: Morphometry) -> tuple[str, int, i
         return "regular", domain.dimensions, len(domain.images), domain.walls
     kinds = {"voxels": "mask", "extent_um": "mesh", "spheres": "spheres"}
     if kind := next((kind for key, kind in kinds.items() if key in morphometry), None):
+        kind = "mask" if substrate.prism else kind  # a section that is not built yet
         return kind, dimensions, 1, Walls(radius, closed=True)
     if inside and not substrate.permeable:
         return "regular", dimensions, 1, Walls(radius * dimensions / 2, closed=True)
