@@ -99,4 +99,9 @@ def summary(build: Build, pending: list[Job], cores: int | None) -> list[str]:
                 f"simulation.method: auto would build all of it about {whole / rest:.0f} times "
                 "as fast, and with less noise"
             )
+    if any(job.guessed for job in pending):
+        lines.append(
+            "the time is a guess until the files' geometries are built; the target `substrates` "
+            "builds them alone"
+        )
     return lines
