@@ -13,6 +13,7 @@ NAMES = [
     "mcf",
     "packing",
     "cells",
+    "tissue",
     "scale",
     "estimates",
 ]

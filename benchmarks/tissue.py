@@ -1,9 +1,13 @@
 """Sphere chains, labels, sections and axons: steps a second, size, and leaks over 1e9 steps.
 
-`tissue.py rates FILE SIDE` also times a sphere list of your own, in a box of that side.
+`tissue.py rates FILE SIDE` also times a sphere list of your own, in a box of that side. So does
+`tissue.py peer FILE SIDE`, for CATERPillar's axons, beside the Permeable_MCDS (branch master)
+that SPINPRINT_PERMEABLE_MCDS names.
 """
 
+import os
 import resource
+import subprocess
 import sys
 import tempfile
 from multiprocessing import get_context
@@ -14,8 +18,11 @@ import numpy as np
 from PIL import Image
 from timing import ONE, WATER, timed
 
+import spinprint
+from spinprint.protocols import read_protocol
 from spinprint.solvers.walk.cpu import Cpu
 from spinprint.solvers.walk.domains import domain_of
+from spinprint.substrates.cells.sphere_files import read_sphere_list
 from spinprint.substrates.kinds import substrate_of
 
 # 0.2 µm a step, over the protocol's 34.7 ms.
@@ -67,6 +74,56 @@ def rates(folder):
     print(f"{'axon of radius 1 µm':34}{timed(axon, ONE, STEPS, 2048).rate:10.2g}")
 
 
+def peer(folder):
+    if len(sys.argv) < 4:
+        return
+    listed, side = read_sphere_list(sys.argv[2]), float(sys.argv[3])
+    rows = np.column_stack([listed.cells, range(len(listed.cells)), listed.centres_um])
+    header = "id_ax id_sph Type X Y Z R P"
+    rows, form = np.column_stack([rows, listed.outer_um]), "%d %d axon %g %g %g %g -1"
+    np.savetxt(folder / "axons.swc", rows, form, header=header, comments="")
+    row = f"1 0 0 {read_protocol(ONE).gradient_t_m[0]:.9f} 0.0218 0.0129 0.0347"
+    (folder / "s.scheme").write_text(f"VERSION: STEJSKALTANNER\n{row}\n")
+
+    def seconds(start, walkers):
+        lines = [f"N {walkers}", f"T {STEPS}", "duration 0.0347001", "diffusivity_intra 2e-9"]
+        lines += ["diffusivity_extra 2e-9", "exp_prefix out", "scheme_file s.scheme"]
+        lines += ["scale_from_stu 1", "write_txt 1", "write_bin 0", "write_traj_file 0"]
+        lines += ["<obstacle>", "<axons_list>", "axons.swc", "permeability global 0"]
+        lines += ["</axons_list>", "</obstacle>", "<voxels>", "0 0 0", f"{side / 1000} " * 3]
+        lines += ["</voxels>", f"ini_walkers_pos {start}", "num_process 1", "<END>"]
+        (folder / "run.conf").write_text("\n".join(lines) + "\n")
+        before = os.times().children_user
+        program = Path(os.environ["SPINPRINT_PERMEABLE_MCDS"]).resolve()
+        subprocess.run([program, "run.conf"], cwd=folder, check=True, capture_output=True)
+        return os.times().children_user - before
+
+    rates = [40 * STEPS / (seconds(at, 50) - seconds(at, 10)) for at in ("intra", "extra")]
+    print(f"{'Permeable_MCDS':34}" + "".join(f"{rate:10.2g}" for rate in rates))
+    own = {"kind": "sphere_list", "file": sys.argv[2], "box_um": side, "boundary": "mirror"}
+    both_sides("spinprint", own | WATER)
+
+
+def lattice(folder):
+    """A square lattice whose gaps are 1.7 % of its period, against tests/data/lattices.csv."""
+    radius, fraction, exact = 1.9, 0.759, 0.81771
+    period, azimuth = radius * np.sqrt(np.pi / fraction), np.radians(15)
+    b = 1000 * (0.267515319 * 0.0422 * 12.9) ** 2 * (21.8 - 12.9 / 3)
+    protocol = ONE | {"shells_s_mm2": [b], "directions": [[np.cos(azimuth), np.sin(azimuth), 0]]}
+    path = folder / "lattice.png"
+    for pixels in (50, 100, 200, 400):
+        centres = ((np.arange(pixels) + 0.5) / pixels - 0.5) * period
+        Image.fromarray(np.hypot(centres, centres[:, None]) < radius).save(path)
+        spec = {"kind": "mask", "file": str(path), "voxel_um": period / pixels} | WATER
+        spec |= {"compartment": "outside", "boundary": "periodic"}
+        result = spinprint.simulate(spec, protocol, standard_error=0.005)
+        print(
+            f"{pixels} pixels a period: off by {result['signal'].item() - exact:+.3f} ± "
+            f"{result['standard_error'].item():.3f}, in {result['time_steps'].item():,} steps",
+            flush=True,
+        )
+
+
 def read_and_index(spec):
     start, entry = perf_counter(), substrate_of(spec | {"compartment": "both"})
     built = entry.build(0)
@@ -110,7 +167,7 @@ def leaks(folder):
 
 
 if __name__ == "__main__":
-    for part in (rates, size, leaks):
+    for part in (rates, peer, lattice, size, leaks):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as folder:
                 part(Path(folder))

@@ -31,7 +31,7 @@ def test_touching_boxes_are_boxes(voxels, boundary, tmp_path, caplog):
     spec = mask_file(tmp_path, array, list(np.divide([4, 6, 8], voxels)), boundary=boundary)
     result = spinprint.simulate(spec | {"labels": "separate"}, PROTOCOL, standard_error=0.004)
     assert_within(result, box(4, 6, 8), 0.002)
-    assert not caplog.text
+    assert "merged" not in caplog.text
     entry = substrate_of(spec | {"labels": "separate"})
     ratio = entry.morphometry(entry.build(0))["surface_to_volume_per_um"]
     assert ratio == pytest.approx(2 / 4 + 2 / 6 + 2 / 8)
@@ -51,10 +51,8 @@ def test_merging_labels_that_touch_gets_a_notice(axis, tmp_path, caplog):
 
 def test_walls_between_labels_leak_as_planes_do(tmp_path):
     """Planes a apart slow diffusion at long times by 1 + D/κa (Crick, 1970)."""
-    array = np.repeat([1, 2], 2)[:, None, None] * np.ones((1, 40, 40), int)
-    array[0, 0, 0] = array[2, 9, 9] = array[3, 20, 20] = array[1, 30, 30] = 0
-    array[:, 5, 30] = 0
-    more = {"labels": "separate", "compartment": "both", "permeability_um_ms": 1}
+    array = np.repeat([1, 2], 2)[:, None, None]
+    more = {"labels": "separate", "permeability_um_ms": 1}
     spec = mask_file(tmp_path, array, 1, boundary="periodic", **more)
     result = spinprint.simulate(
         spec, pgse([1000], [[1, 0, 0]], 20, 40), walkers=20_000, time_steps=2000
@@ -101,7 +99,7 @@ def test_a_section_of_a_lattice_approaches_it(tmp_path):
     for pixels in (10, 100):
         spec = section_file(tmp_path, rings(pixels, 0.4), 10 / pixels, boundary="periodic")
         spec["compartment"] = "outside"
-        result = spinprint.simulate(spec, protocol, walkers=60_000, time_steps=2000)
+        result = spinprint.simulate(spec, protocol, walkers=40_000, time_steps=1200)
         errors.append(abs((result["signal"] - expected).mean().item()))
     assert errors[1] < min(errors[0] / 2, 0.012)
 

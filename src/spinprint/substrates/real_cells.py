@@ -46,7 +46,7 @@ class Boxed(Substrate):
     def _inner_share(self, morphometry: Morphometry, advice: str) -> float:
         inside = morphometry["fraction"]
         outside = morphometry.get("outside_fraction", 1 - inside)
-        if outside < 1e-3:
+        if outside <= (0 if morphometry.get("labelled") else 1e-3):
             raise InputError(f"{self.file}: the cell fills its box, so has no outside; {advice}")
         return inside / (inside + outside) if self.compartments == BOTH else 0.0
 
@@ -249,6 +249,28 @@ class Mask(Imaged):
         if value == 0:
             raise ValueError("cannot be 0, which is the water outside the cells")
         return value
+
+    @model_validator(mode="after")
+    def _honoured(self) -> Self:
+        """Cells that fill the image have no outside, and still exchange water."""
+        among_cells = self.labels == "separate" and self.compartments == INSIDE
+        sealed = self.model_copy(update={"permeability_um_ms": None})
+        Substrate._honoured(sealed if among_cells else self)  # type: ignore[operator]
+        return self
+
+    def inner_fraction(self, morphometry: Morphometry) -> float:
+        outside = morphometry.get("outside_fraction")
+        if self.compartments == INSIDE and self.permeable and outside:
+            raise InputError(
+                f"{self.file}: has water outside its cells, so permeability_um_ms needs "
+                "compartment: both."
+            )
+        if self.compartments != INSIDE and outside == 0:
+            raise InputError(
+                f"{self.file}: no voxel is 0, so it has no outside. Use compartment: inside; "
+                "with labels: separate, that takes permeability_um_ms too."
+            )
+        return super().inner_fraction(morphometry)
 
     @property
     def meshed(self) -> bool:

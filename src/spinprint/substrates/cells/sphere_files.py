@@ -163,10 +163,10 @@ def _radii(table: Columns) -> tuple[np.ndarray, np.ndarray]:
 def _cells(table: Columns, count: int) -> np.ndarray:
     """CATERPillar numbers each type of cell from 0."""
     text = table.text
-    if "cell" not in text and "id" not in text:
-        return np.zeros(count, np.int32)
     names, cells = np.unique(text.get("cell", text.get("id", [])), return_inverse=True)
-    if "cell" not in text and len(names) == count:  # it numbers the rows
+    if "cell" not in text and len(names) in (0, count):  # an id may only number the rows
+        if not table.lead:
+            log.info("%s: has no column 'cell', so spheres that overlap are one cell.", table.path)
         return np.zeros(count, np.int32)
     if "type" in text:
         types, which = np.unique(text["type"], return_inverse=True)

@@ -23,7 +23,7 @@ _COLUMNS = {axis: position(axis) for axis in "xyz"} | {
 
 
 def read_points(path: Path | str, unit_um: float) -> tuple[np.ndarray, Callable[[int], str]]:
-    """Point × id, type, x, y, z, radius and parent in µm; and where a point stands, for messages."""
+    """Point × id, type, x, y, z, radius and parent, in µm; and where a point stands."""
     named = read_columns(path, _COLUMNS, MAX_POINTS)
     if named.named and not _in_order(named):
         return _named(named, unit_um), named.locate

@@ -10,9 +10,9 @@ from spinprint.substrates.cells.spheres import Caps
 
 RUN = 8
 FAR = 1e30
-CELLS_A_SPHERE, FEWEST_CELLS, MOST_CELLS = 8, 512, 24e6
+CELLS_A_SPHERE, FEWEST_CELLS, MOST_CELLS = 4, 512, 24e6
 # A cell lists the spheres within this many cells of its centre, so a move can end beyond it.
-HALF_WIDTH = 0.85
+HALF_WIDTH = 0.7
 
 
 def _records(caps: Caps, radii: np.ndarray, which: np.ndarray) -> np.ndarray:
