@@ -93,6 +93,20 @@ class Design {
   }
   void multiply() { gram(normal, rows); }
 
+  // The derivative, by each coordinate, of the logarithm of the size of one order's signal.
+  void log_slope(Doubles& out, const Component& c, Index l) const {
+    const Family& f = *c.family;
+    double size = 1e-30;
+    out.assign(rank(c), 0.0);
+    for (Index m = 0; m < n; ++m) {
+      const double* row = &f.table[(f.shell[m] * f.orders + l) * f.coordinates.rank];
+      const double own = dot(row, c.x.data(), rank(c));
+      size += own * own;
+      for (size_t r = 0; r < out.size(); ++r) out[r] += own * row[r];
+    }
+    for (double& each : out) each /= size;
+  }
+
  private:
   const MixtureModel& model;
   Index n, width;

@@ -19,7 +19,7 @@ class Mixer {
         seeds(m) {}
 
   void fit(Index v) {
-    design.signal = voxels.signal + v * n;
+    design.signal = voxels.signal + v * n, step.odf_freedom = 0;
     given_sigma = voxels.sigma[v], sigma_freedom = voxels.sigma_freedom[v];
     design.rotate = voxels.estimate_directions, design.most_rank = RELAXED_RANK;
     Components components = find_fascicles(v);
@@ -38,7 +38,7 @@ class Mixer {
   // A fascicle is two angles, a weight, an ODI, and about one parameter that a signal can tell.
   static constexpr double FASCICLE_FREEDOM = 5;
   static constexpr double NEAREST_COSINE = 0.9063;  // 25°
-  static constexpr double OVERLAP = 6;
+  static constexpr double OVERLAP = 10;
   static constexpr double TIE_PRICE = 6;            // in χ²
   static constexpr double LIGHTEST = 0.05;          // of the fascicles' weight
 
@@ -58,12 +58,12 @@ class Mixer {
     const double root = greater(1 - own + 2 * std::sqrt(own), 1 / (1 - level - 2 * std::sqrt(level)));
     return root * root * root - 1;
   }
-  // A level that was estimated gives way to the residual's, which has more degrees of freedom,
-  // as far as the two agree.
+  // The level gives way to the residual's where that has more degrees of freedom, as far as the
+  // two agree.
   double noise() const {
     const double own = design.rss / freedom, given = square(given_sigma);
-    if (std::isnan(given) || (own < given && std::isfinite(sigma_freedom))) return own;
-    if (!std::isfinite(sigma_freedom)) return given;
+    if (!std::isnan(given) && freedom <= sigma_freedom) return given;
+    if (!(own > given)) return own;
     return given + (own - given) * std::exp(-square((own / given - 1) / slack()) / 2);
   }
   // The residual that noise cannot explain, at two sd.
@@ -82,14 +82,14 @@ class Mixer {
     for (const Component& c : components) {
       freedom -= 1 + 0.5 * c.family->coordinates.axes;
       if (c.kind == Kind::WATSON) freedom -= 2 * design.rotate + c.dispersed;
-      // Non-negative weights on about this many directions.
-      if (c.kind == Kind::ODF) freedom -= lesser<Index>(Design::harmonics(design.odf_orders), n) / 3;
+      if (c.kind == Kind::ODF) freedom -= step.odf_freedom;
     }
     freedom = greater(freedom, 1.0);
   }
 
   void evaluate(Components& components) {
     design.evaluate(components);
+    count_freedom(components);
     if (!model.rician.values.empty()) design.sigma = std::sqrt(noise());
   }
 
@@ -119,8 +119,7 @@ class Mixer {
     design.sigma = model.rician.values.empty() || std::isnan(given_sigma) ? 0 : given_sigma;
     double before = INFINITE;
     for (int k = 0;; ++k) {
-      design.evaluate(components);
-      if (k && !model.rician.values.empty()) design.sigma = std::sqrt(noise());
+      k ? evaluate(components) : design.evaluate(components);
       const double enough = noise() + 0.03 * (excess(design.rss) + dictionary_squares());
       if (k == MOST_STEPS || components.empty() || (k > 1 && std::abs(before - design.rss) < enough))
         return design.rss;
@@ -272,6 +271,8 @@ class Mixer {
       for (size_t r = 0; r < c.x.size(); ++r) c.x[r] = c.weight * c.shape[r];
     design.odf_orders = model.families[0].orders;
     design.evaluate(components);
+    step.odf_freedom = lesser(step.odf_freedom, double(odf.active.size()));
+    count_freedom(components);
   }
 
   void write(Index v, const Components& components) const {

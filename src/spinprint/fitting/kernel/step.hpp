@@ -15,6 +15,8 @@ enum class Shape {
 
 class Step {
  public:
+  double odf_freedom = 0;  // how many harmonics the signal determined in the last step
+
   Step(Design& d) : design(d) {}
 
   // Takes the design's normal equations, for noise of this variance.
@@ -26,12 +28,7 @@ class Step {
       const Index first = c.orientation_column;
       for (Index k = 0; k < 2 && c.kind == Kind::WATSON && design.rotate; ++k)
         m[first + k][first + k] += 1 / square(TURN_SD);
-      for (Index l = 1; c.kind == Kind::ODF && l < design.odf_orders; ++l)
-        for (Index j = Design::harmonics(l); j < Design::harmonics(l + 1); ++j) {
-          const double precision = (4 * l + 1) / square(ODF_SD);
-          m[first + j][first + j] += precision;
-          m[first + j][design.target] -= precision * c.odf[j];
-        }
+      if (c.kind == Kind::ODF) add_odf_prior(c);
     }
     eliminate(m, design.orientations);
     m.mirror(design.orientations);
@@ -153,6 +150,26 @@ class Step {
     unknowns.push_back(unknown);
     spans.push_back({column, size, Index(entries.size())});
     for (Index r = 0; r < size; ++r) entries.push_back(scale * vector[r]);
+  }
+
+  void add_odf_prior(const Component& c) {
+    Matrix& m = design.normal;
+    odf_freedom = 0;
+    for (Index l = 1; l < design.odf_orders; ++l) {
+      const double precision = (4 * l + 1) / square(ODF_SD);
+      double power = 0;
+      for (Index j = Design::harmonics(l); j < Design::harmonics(l + 1); ++j) {
+        double* row = m[c.orientation_column + j];
+        odf_freedom += 1 - precision / (row[c.orientation_column + j] += precision);
+        row[design.target] -= precision * c.odf[j];
+        power += square(c.odf[j]);
+      }
+      // The prior would favour anisotropic entries, since they need smaller harmonics. That pull is
+      // cancelled up to a power of 1, which no ODF exceeds.
+      design.log_slope(solution, c, l);
+      for (size_t r = 0; r < solution.size(); ++r)
+        m[c.column + r][design.target] -= precision * lesser(power, 1.0) * solution[r];
+    }
   }
 
   static Unknown between(double low, double high) {
