@@ -55,7 +55,7 @@ from dipy.reconst.mapmri import MapmriModel
 case = np.load("case.npz")
 def table(rows):
     return gradient_table(rows[:, 3], bvecs=rows[:, :3], big_delta=0.0516, small_delta=0.0328, b0_threshold=0)
-model = MapmriModel(table(case["seen"]), radial_order=6, laplacian_weighting="GCV")
+model = MapmriModel(table(case["seen"]), laplacian_weighting=0.2, positivity_constraint=True)
 fits = [model.fit(signal) for signal in case["signals"]]
 np.savez("found.npz", predicted=[each.predict(table(case["unseen"]), S0=1.0) for each in fits])
 """

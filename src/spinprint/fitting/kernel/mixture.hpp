@@ -242,6 +242,16 @@ class Mixer {
     Component& tissue = components[0];
     const Index vertices = Index(model.sphere.size()) / 3, used = Design::harmonics(design.odf_orders);
     design.multiply();
+    // Each order is held to about the power that it had while free, so that noise makes no lobes.
+    for (Index l = 1; l < design.odf_orders; ++l) {
+      const Index first = Design::harmonics(l), count = 4 * l + 1;
+      const double power = dot(&tissue.odf[first], &tissue.odf[first], count);
+      const double precision = noise() * count / (power + 1e-3);
+      for (Index j = first; j < first + count; ++j) {
+        design.normal[j][j] += precision;
+        design.normal[j][design.target] -= precision * tissue.odf[j];
+      }
+    }
     design.normal.mirror(0);
     atoms.zeros(design.target, vertices + Index(components.size()) - 1);
     for (Index j = 0; j < used; ++j)
