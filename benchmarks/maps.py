@@ -54,10 +54,12 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.mapmri import MapmriModel
 case = np.load("case.npz")
 def table(rows):
-    return gradient_table(rows[:, 3], bvecs=rows[:, :3], big_delta=0.0516, small_delta=0.0328, b0_threshold=0)
-model = MapmriModel(table(case["seen"]), laplacian_weighting=0.2, positivity_constraint=True)
-fits = [model.fit(signal) for signal in case["signals"]]
-np.savez("found.npz", predicted=[each.predict(table(case["unseen"]), S0=1.0) for each in fits])
+    timing = {"big_delta": 0.0516, "small_delta": 0.0328, "b0_threshold": 0}
+    return gradient_table(rows[:, 3], bvecs=rows[:, :3], **timing)
+seen, unseen = table(case["seen"]), table(case["unseen"])
+model = MapmriModel(seen, laplacian_weighting=0.2, positivity_constraint=bool(case["positive"]))
+predicted = [model.fit(y).predict(unseen, S0=y[seen.b0s_mask].mean()) for y in case["signals"]]
+np.savez("found.npz", predicted=predicted)
 """
 
 
@@ -171,21 +173,30 @@ def memento(folder):
             | {"scale_um": [0.25, 0.5, 1], "fraction": FRACTIONS}
             | {"diffusivity_um2_ms": [1.5, 2, 2.5]},
             "cells": {"kind": "free", "diffusivity_um2_ms": 1},
+            "blood": {"kind": "free", "diffusivity_um2_ms": 20},
         },
     )
     print(f"MEMENTO's shells: {len(seen)} measurements fitted, {len(unseen)} predicted")
-    for model in ("odf", "dispersed", "parallel"):
-        options = {"model": model, "noise": "rician", "csf": True, "pools": "cells"}
-        if model == "parallel":
-            options = {"csf": True, "substrate": "axons"}
+    plain = {"csf": True, "substrate": "axons"}
+    pooled = plain | {"noise": "rician", "pools": "cells"}
+    cases = {
+        "odf": pooled | {"model": "odf"},
+        # The shells down to b = 5 s/mm² show perfusion, as a fast pseudo-diffusion.
+        "odf, with blood": pooled | {"model": "odf", "pools": ["cells", "blood"]},
+        "dispersed": pooled | {"model": "dispersed"},
+        "parallel": plain,
+    }
+    for name, options in cases.items():
         result = spinprint.fit(d, signals, bval=seen[:, 3], bvec=seen[:, :3], **options)
         predicted = spinprint.predict(d, result, bval=unseen[:, 3], bvec=unseen[:, :3])
         print(
-            f"{model:12}mean squared error {np.mean((predicted - truth) ** 2):.6f}, "
+            f"{name:20}mean squared error {np.mean((predicted - truth) ** 2):.6f}, "
             f"misfit {result['misfit'].values.round(2)}"
         )
-    if found := peer(MAPMRI, folder, seen=seen, unseen=unseen, signals=signals):
-        print(f"{'MAP-MRI':12}mean squared error {np.mean((found['predicted'] - truth) ** 2):.6f}")
+    for name, positive in {"MAP-MRI": False, "MAP-MRI, positive": True}.items():
+        case = {"seen": seen, "unseen": unseen, "signals": signals, "positive": positive}
+        if found := peer(MAPMRI, folder, **case):
+            print(f"{name:20}mean squared error {np.mean((found['predicted'] - truth) ** 2):.6f}")
 
 
 def genu(folder):
@@ -227,7 +238,9 @@ def setup(folder):
     cylinders = {"kind": "cylinder", "radius_um": {"from": 0.5, "to": 5, "step": 0.5}}
     axons = cylinders | {"kind": "hexagonal", "fraction": [0.4, 0.5, 0.6, 0.7, 0.8]}
     axons |= {"diffusivity_um2_ms": [1.5, 2, 2.5], "t2_intra_ms": [50, 70, 90]}
-    d = dictionary(folder, "setup", protocols, {"axons": axons | {"t2_extra_ms": [40, 60, 80]}}, 0.01)
+    d = dictionary(
+        folder, "setup", protocols, {"axons": axons | {"t2_extra_ms": [40, 60, 80]}}, 0.01
+    )
     models = ("parallel", "dispersed", "odf", "powder")
     print(f"Set-up with {len(d.index)} entries, in processor seconds")
     print(f"{'':18}{'rows':>6}" + "".join(f"{model:>11}" for model in models))

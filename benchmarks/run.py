@@ -10,6 +10,7 @@ NAMES = [
     "default",
     "camino",
     "fitting",
+    "maps",
     "mcf",
     "packing",
     "cells",

@@ -14,6 +14,7 @@ def search(
     coordinates: NDArray[np.float64],
     water: NDArray[np.float64],
     values: NDArray[np.float64],
+    coarseness: NDArray[np.float64],
     signal: NDArray[np.float64],
     direction: NDArray[np.float64],
     sigma: NDArray[np.float64],

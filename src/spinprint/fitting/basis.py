@@ -18,6 +18,7 @@ from spinprint.dictionary.legendre import (
     even_legendre,
     legendre_factors,
     low_rank,
+    projection,
     rank,
 )
 from spinprint.protocols.protocol import Floats
@@ -85,3 +86,22 @@ def _in_chebyshev_terms(part: Factors) -> Factors:
     legendre = even_legendre(np.sqrt((points + 1) / 2), orders)
     conversion = np.linalg.solve(chebvander(points, orders - 1), legendre).T
     return replace(part, right=part.right @ conversion)
+
+
+def legendre_table(basis: Basis) -> Floats:
+    """shell × order × function"""
+    terms = basis.table.shape[1]
+    cosine, to_series = projection(terms)
+    return np.asarray((chebvander(2 * cosine**2 - 1, terms - 1).T @ to_series).T @ basis.table)
+
+
+def order_measure(table: Floats, shell: Integers) -> Floats:
+    """Times this, a Legendre table's squares sum to the signal's mean square."""
+    share = np.bincount(shell, minlength=len(table)) / len(shell)
+    return np.asarray(np.sqrt(share[:, None] / (4 * np.arange(table.shape[1]) + 1))[..., None])
+
+
+def embedding(table: Floats, shell: Integers, coordinates: Floats) -> Floats:
+    """Entries as points whose distances are those of their signals, in the root mean square."""
+    weighted = (table * order_measure(table, shell)).reshape(-1, table.shape[2])
+    return np.asarray(coordinates @ np.transpose(np.linalg.qr(weighted, mode="r")))

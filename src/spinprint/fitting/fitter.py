@@ -22,6 +22,8 @@ from spinprint.solvers.walk.cpu import available_threads
 
 # A misfit is well above 1 past this many times what chance allows.
 POOR_MISFIT = 1.15
+# Beside the largest signal, a residual below this is no worse than a dictionary's own error.
+CLOSE_FIT = 0.002
 # The share of such voxels at which the user is told.
 POOR_SHARE = 0.1
 
@@ -70,6 +72,7 @@ class Fitter:
         else:
             self._method, self._block = Mixture(model, self._noise, self._estimates), 64
         self._fitted = self._poor = 0
+        self._unmeasured = False
 
     def __call__(
         self,
@@ -96,6 +99,7 @@ class Fitter:
                     for name, column in found.items():
                         columns[name][rows] = column
                     self._fitted, self._poor = self._fitted + len(rows), self._poor + poor
+                    self._unmeasured |= bool(np.isnan(found["misfit"]).any())
                     advance(len(rows))
             finally:
                 pool.shutdown(cancel_futures=True)
@@ -117,6 +121,12 @@ class Fitter:
     def report_misfit(self, source: str) -> float:
         """The share of voxels so far that the model does not describe, with a notice if large."""
         share, options = self._poor / max(self._fitted, 1), self.model.options
+        if self._unmeasured and not options.on_grid:
+            log.warning(
+                "%s: the measurements are too few to tell noise from misfit, so misfit is NaN and "
+                "the sds rest on the residual alone; give sigma",
+                source,
+            )
         if share >= POOR_SHARE:
             remedies = {
                 "model dispersed or odf": options.model == "parallel" and self.model.has_axis,
@@ -144,7 +154,8 @@ class Fitter:
             )
         found = self._method(signals, self._directions(signals, peaks), levels)
         limit = POOR_MISFIT * np.sqrt(levels.allowed(found.pop("freedom")))
-        poor = int(np.count_nonzero(found["misfit"] > limit))
+        matters = found["rmse"] > CLOSE_FIT * signals.max(axis=1, initial=0)
+        poor = int(np.count_nonzero((found["misfit"] > limit) & matters))
         order = np.argsort(-found["weight"], axis=1, kind="stable") if self._estimates else None
         for name, column in found.items():
             if column.ndim > 1 and name != "odf":

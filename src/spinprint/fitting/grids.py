@@ -116,6 +116,16 @@ class Grids:
                     at_edge[members, p] = (place == 0) | (place == len(knots) - 1)
         return step, at_edge
 
+    def coarseness(self, points: Floats) -> Floats:
+        """The mean squared distance from each entry's point to the values that it stands for."""
+        squares = np.zeros(len(points))
+        for grid in self.grids:
+            for p, knots in enumerate(grid.knots):
+                if len(knots) > 1:
+                    step = np.gradient(points[grid.members], axis=p)
+                    squares[grid.members] += np.sum(step**2, axis=-1) / 12
+        return squares
+
     def locate(self, grid: Integers, values: Floats, sd: Floats) -> tuple[Integers, np.ndarray]:
         """For posteriors on these grids: the nearest entry, and which parameters peak at an end."""
         nearest, at_edge = np.empty(len(grid), np.int64), np.zeros(values.shape, bool)

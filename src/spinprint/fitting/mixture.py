@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
-from spinprint.dictionary.legendre import Integers, projection, rank
+from spinprint.dictionary.legendre import Integers, rank
 from spinprint.fitting import orientations, rician
-from spinprint.fitting.basis import Basis
+from spinprint.fitting.basis import Basis, embedding, legendre_table, order_measure
 from spinprint.fitting.grids import Cells, Grids
 from spinprint.fitting.model import Compartment, Model
 from spinprint.fitting.noise import Noise
@@ -30,13 +29,6 @@ VERTICES = 160
 SEED_NOISE = 0.1
 
 
-def legendre_table(basis: Basis) -> Floats:
-    """shell × order × function"""
-    terms = basis.table.shape[1]
-    cosine, to_series = projection(terms)
-    return np.asarray((chebvander(2 * cosine**2 - 1, terms - 1).T @ to_series).T @ basis.table)
-
-
 def interpolant(grids: Grids, values: Floats) -> Any:
     from spinprint.fitting import _search
 
@@ -47,7 +39,7 @@ def interpolant(grids: Grids, values: Floats) -> Any:
 class _Family:
     native: Any
     scale: float  # the root mean square of the mean entry, which the kernel takes to be 1
-    table: Floats  # measurement × order × function, each function scaled to its size in entries
+    powder: Floats  # measurement × function
     mean: Floats  # measurement × order: the mean entry
 
 
@@ -57,11 +49,9 @@ def _family(
     """Without `grids`, there is one entry."""
     from spinprint.fitting import _search
 
-    share = np.bincount(shell, minlength=len(table)) / len(shell)
-    measure = np.sqrt(share[:, None] / (4 * np.arange(table.shape[1]) + 1))[..., None]
+    measure = order_measure(table, shell)
     # Functions that are orthonormal over measurements and orientations, the largest first.
-    triangle = np.linalg.qr((table * measure).reshape(-1, table.shape[2]), mode="r")
-    left, size, _ = np.linalg.svd(coordinates @ np.transpose(triangle), full_matrices=False)
+    left, size, _ = np.linalg.svd(embedding(table, shell, coordinates), full_matrices=False)
     scale = float(np.linalg.norm((left * size).mean(axis=0))) or 1.0
     kept = min(rank(left * size / scale, TRUNCATION), MOST_FUNCTIONS)
     size = np.maximum(size[:kept], 1e-30)
@@ -83,7 +73,7 @@ def _family(
         function, cells = interpolant(grids, values), grids.cells()
     arrays = (shell, mean, deviation, cells.grid, cells.centre, cells.sd, cells.prior)
     native = _search.Family(function, table, *map(np.ascontiguousarray, arrays))
-    return _Family(native, scale, table[shell, :1], (table @ mean)[shell])
+    return _Family(native, scale, table[shell, 0], (table @ mean)[shell])
 
 
 class Mixture:
@@ -155,7 +145,7 @@ class Mixture:
         """The mean entry's signal for each harmonic, less all that isotropic tissue could mimic."""
         degree = orientations.degrees(self._orders)[1:]
         response = at_gradients * self._families[0].mean[:, degree // 2]
-        isotropic = np.hstack([family.table[:, 0, :4] for family in self._families])
+        isotropic = np.hstack([family.powder[:, :4] for family in self._families])
         response -= isotropic @ np.linalg.lstsq(isotropic, response, rcond=1e-4)[0]
         ridge = np.diag(SEED_NOISE**2 * (2 * degree + 1))
         return np.ascontiguousarray(response.T), response.T @ response + ridge

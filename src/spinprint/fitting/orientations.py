@@ -66,10 +66,10 @@ def transformation(matrix: Floats, orders: int) -> Floats:
 
 
 class Peaks:
-    """The direction in which an ODF is highest."""
+    """The centre of an ODF's highest lobe."""
 
     def __init__(self, orders: int) -> None:
-        self._vertices = spread(1000)
+        self._vertices = spread(600)
         # Weights on single directions ring once they are cut off at a degree. This smooths them.
         degree = degrees(orders)
         smoothing = np.exp(-degree * (degree + 1) / 100)
@@ -78,7 +78,10 @@ class Peaks:
     def __call__(self, odf: Floats) -> Floats:
         """Unit vectors; zero where the ODF is."""
         height = odf @ self._on_vertices
-        cosine = self._vertices[height.argmax(axis=1)] @ self._vertices.T
-        above = np.maximum(height - 0.9 * height.max(axis=1, keepdims=True), 0)
-        peak = (above * cosine * (np.abs(cosine) > 0.95)) @ self._vertices
-        return np.asarray(peak / np.maximum(np.linalg.norm(peak, axis=1, keepdims=True), 1e-300))
+        peak = self._vertices[height.argmax(axis=1)]
+        above = np.maximum(height - 0.4 * height.max(axis=1, keepdims=True), 0)
+        for _ in range(6):  # mean shift, within 35°
+            cosine = peak @ self._vertices.T
+            peak = (above * cosine * (np.abs(cosine) > 0.82)) @ self._vertices
+            peak /= np.maximum(np.linalg.norm(peak, axis=1, keepdims=True), 1e-300)
+        return np.asarray(peak)

@@ -8,8 +8,9 @@ import numpy as np
 
 from spinprint.dictionary.legendre import even_legendre
 from spinprint.fitting import orientations, rician
+from spinprint.fitting.basis import legendre_table
 from spinprint.fitting.gradients import Table, read_gradients
-from spinprint.fitting.mixture import interpolant, legendre_table
+from spinprint.fitting.mixture import interpolant
 from spinprint.fitting.model import Compartment, Model, build_model
 from spinprint.fitting.options import Options
 from spinprint.inputs.errors import InputError

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spinprint.fitting.basis import embedding, legendre_table
 from spinprint.fitting.model import Model
 from spinprint.protocols.protocol import Floats
 
@@ -55,6 +56,8 @@ class Search:
         self._water_length = float(np.linalg.norm(model.water)) or 1.0
         basis, grids = model.tissue.basis, model.tissue.grids
         self._step, self._at_edge = grids.steps()
+        points = embedding(legendre_table(basis), basis.shell, basis.coordinates)
+        points /= np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
         table = basis.table
         used = table.any(axis=2) * np.arange(1, table.shape[1] + 1)
         self._arrays = (
@@ -65,6 +68,7 @@ class Search:
             padded(basis.coordinates.T, _search.RANK_MULTIPLE, _search.ENTRY_MULTIPLE),
             model.water / self._water_length,
             np.ascontiguousarray(grids.values.T),
+            grids.coarseness(points),
         )
 
     def __call__(self, signals: Floats, directions: Floats, levels: Levels) -> Columns:

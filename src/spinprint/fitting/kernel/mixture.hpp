@@ -35,8 +35,8 @@ class Mixer {
   static constexpr Index RELAXED_RANK = 8;
   static constexpr int MOST_STEPS = 12;
   static constexpr double FIRST_ODI = 0.15;
-  // A fascicle is two angles, a weight, an ODI, and about one parameter that a signal can tell.
-  static constexpr double FASCICLE_FREEDOM = 5;
+  // A fascicle is two angles, a weight and an ODI. Its prior holds the entry.
+  static constexpr double FASCICLE_FREEDOM = 4;
   static constexpr double NEAREST_COSINE = 0.9063;  // 25°
   static constexpr double OVERLAP = 10;
   static constexpr double TIE_PRICE = 6;            // in χ²
@@ -90,7 +90,12 @@ class Mixer {
   void evaluate(Components& components) {
     design.evaluate(components);
     count_freedom(components);
-    if (!model.rician.values.empty()) design.sigma = std::sqrt(noise());
+    if (model.rician.values.empty()) return;
+    design.sigma = std::sqrt(noise());
+    // A floor that rests on the residual alone raises it in turn, and must not run away. Pure
+    // noise has a root mean square of √2 σ.
+    if (std::isnan(given_sigma))
+      design.sigma = lesser(design.sigma * std::sqrt(freedom / n), M_SQRT1_2);
   }
 
   Components with_pools(Components components) const {
@@ -242,13 +247,16 @@ class Mixer {
     Component& tissue = components[0];
     const Index vertices = Index(model.sphere.size()) / 3, used = Design::harmonics(design.odf_orders);
     design.multiply();
-    // Each order is held to about the power that it had while free, so that noise makes no lobes.
+    double determined = 0;
+    // Each order is held to the power that it had while free, less that of noise, which makes lobes.
     for (Index l = 1; l < design.odf_orders; ++l) {
       const Index first = Design::harmonics(l), count = 4 * l + 1;
       const double power = dot(&tissue.odf[first], &tissue.odf[first], count);
-      const double precision = noise() * count / (power + 1e-3);
+      double by_noise = 0;
+      for (Index j = first; j < first + count; ++j) by_noise += noise() / (design.normal[j][j] + 1e-30);
+      const double precision = noise() * count / (greater(power - by_noise, 0.2 * power) + 1e-3);
       for (Index j = first; j < first + count; ++j) {
-        design.normal[j][j] += precision;
+        determined += 1 - precision / (design.normal[j][j] += precision);
         design.normal[j][design.target] -= precision * tissue.odf[j];
       }
     }
@@ -281,7 +289,7 @@ class Mixer {
       for (size_t r = 0; r < c.x.size(); ++r) c.x[r] = c.weight * c.shape[r];
     design.odf_orders = model.families[0].orders;
     design.evaluate(components);
-    step.odf_freedom = lesser(step.odf_freedom, double(odf.active.size()));
+    step.odf_freedom = lesser(determined, double(odf.active.size()));
     count_freedom(components);
   }
 

@@ -10,7 +10,8 @@ namespace {
 void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> terms,
             Array<const int64_t, -1> shell, Array<const double, -1, 3> gradient,
             Array<const double, -1, -1> coordinates, Array<const double, -1> water,
-            Array<const double, -1, -1> values, Array<const double, -1, -1> signal,
+            Array<const double, -1, -1> values, Array<const double, -1> coarseness,
+            Array<const double, -1, -1> signal,
             Array<const double, -1, 2, 3> direction, Array<const double, -1> sigma,
             Array<const double, -1> explained, Array<int64_t, -1, 2> entry,
             Array<double, -1, 3> weight, Array<double, -1, 2> residual,
@@ -28,7 +29,8 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
                     gradient.data(),
                     coordinates.data(),
                     water.data(),
-                    values.data()};
+                    values.data(),
+                    coarseness.data()};
   require(gradient.shape(0) == n && water.shape(0) == n && signal.shape(1) == n,
           "measurements differ");
   require(direction.shape(0) == count && sigma.shape(0) == count && entry.shape(0) == count &&
@@ -36,7 +38,7 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
               weight.shape(0) == count && residual.shape(0) == count && moments.shape(0) == count,
           "voxels differ");
   require(coordinates.shape(0) == table.shape(2) && terms.shape(0) == table.shape(0) &&
-              moments.shape(2) == values.shape(0),
+              moments.shape(2) == values.shape(0) && coarseness.size() == values.shape(1),
           "ranks, shells or parameters differ");
   require(model.rank > 0 && model.max_terms > 0 && model.entries > 0, "the model is empty");
   require(model.rank % RANK_MULTIPLE == 0 && model.stride % ENTRY_MULTIPLE == 0 &&
@@ -61,8 +63,8 @@ NB_MODULE(_search, module) {
   module.attr("RANK_MULTIPLE") = RANK_MULTIPLE;
   module.attr("ENTRY_MULTIPLE") = ENTRY_MULTIPLE;
   module.def("search", &search, "table"_a, "terms"_a, "shell"_a, "gradient"_a, "coordinates"_a,
-             "water"_a, "values"_a, "signal"_a, "direction"_a, "sigma"_a, "explained"_a,
-             "entry"_a.noconvert(), "weight"_a.noconvert(), "residual"_a.noconvert(), "moments"_a.noconvert(),
-             "baseline"_a);
+             "water"_a, "values"_a, "coarseness"_a, "signal"_a, "direction"_a, "sigma"_a,
+             "explained"_a, "entry"_a.noconvert(), "weight"_a.noconvert(), "residual"_a.noconvert(),
+             "moments"_a.noconvert(), "baseline"_a);
   bind_mixtures(module);
 }

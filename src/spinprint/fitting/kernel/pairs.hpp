@@ -76,7 +76,8 @@ class Pairs {
     for (Index r = 0; r < rank; ++r)
       for (Index s = 0; s < rank; ++s) cross[1][s * rank + r] = cross[0][r * rank + s];
     descend();
-    likelihood.widen(best);
+    // Each of two fascicles has about half the weight.
+    likelihood.widen(best, (model.coarseness[chosen[0]] + model.coarseness[chosen[1]]) / 4);
 
     const double variance = likelihood.variance(best);
     for (int k : {0, 1})

@@ -11,6 +11,7 @@ namespace {
 // power = half the degrees of freedom. With a known level, a high power gives the Gaussian.
 struct Likelihood {
   static constexpr double NEGLIGIBLE = 14;  // fits that count less than e^−14 are left out
+  static constexpr double NEAREST_CHI_SQUARE = 10;
   static constexpr int GAUSSIAN_POWER = 4096;
 
   double known_variance;  // NaN if unknown
@@ -27,9 +28,13 @@ struct Likelihood {
         dimensions(std::clamp(double(freedom), 1.0, SYSTEMATIC_DIMENSIONS)) {}
 
   // Counts what noise leaves unexplained of a good fit's residual as an error of the model.
-  void widen(double good) {
-    if (!(good > explained)) return;
-    const double factor = 1 + (good - explained) / dimensions / variance(good);
+  // And the entries nearest the truth, `coarseness` away from it, must count although others may
+  // fit better by chance; unless the fit is so close that the truth lies on the grid.
+  void widen(double good, double coarseness) {
+    const double excess = good > explained ? (good - explained) / dimensions : 0;
+    const double gridded = lesser(coarseness / NEAREST_CHI_SQUARE, 10 * good);
+    const double factor = greater(1 + excess / variance(good), gridded / variance(good));
+    if (factor == 1) return;
     known_variance *= factor;
     if (!std::isnan(known_variance)) return;
     power = greater(1, int(power / factor + 0.5));

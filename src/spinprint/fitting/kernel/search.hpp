@@ -75,7 +75,7 @@ void search(const Model& model, const Voxels& voxels) {
       const int k = present[1];
       const Doubles& alone = fascicles[k].entries.alone;
       chosen[k] = fascicles[k].best_alone();
-      likelihood.widen(alone[chosen[k]]);
+      likelihood.widen(alone[chosen[k]], model.coarseness[chosen[k]]);
       likelihood.add(mass[k].data(), alone.data(), model.stride, alone[chosen[k]]);
     }
 
