@@ -102,7 +102,9 @@ def test_noise_free_mixtures_are_recovered(isa, fascicles):
 @pytest.mark.parametrize(("fascicles", "snr"), [(1, 30), (2, 10), (2, 50), (2, 400)])
 def test_posterior_is_the_sum_over_all_pairs(isa, fascicles, snr, known):
     rng = np.random.default_rng(3)
-    d = ClosedForm(fractions=(0.4, 0.45, 0.5))
+    # So fine a grid that its steps are lost in the noise, and widen nothing.
+    step = 30 / snr if snr > 50 else 0.3
+    d = ClosedForm(3 + step * np.arange(8), 0.4 + step / 20 * np.arange(3))
     peaks = crossing(rng, 4)[:, :fascicles]
     signals = draw(d, rng, peaks, snr)[2]
     result = fit(d, signals, peaks=peaks, csf=True, sigma=1 / snr if known else None)
@@ -118,10 +120,9 @@ def test_posterior_is_the_sum_over_all_pairs(isa, fascicles, snr, known):
         for k in range(fascicles):
             marginal = np.moveaxis(mass, k, 0).reshape(len(radius), -1).sum(axis=1) / mass.sum()
             found = result.isel(voxel=voxel, fascicle=k)
-            step = {0.5: 0.5, 1: 0.75}.get(float(found.radius_um), 1)
             sd = np.sqrt(marginal @ (radius - float(found.radius_um)) ** 2 + step**2 / 12)
-            assert float(found.radius_um_sd) == pytest.approx(sd, rel=0.02, abs=0.005)
-            assert float(found.radius_um_mean) == pytest.approx(marginal @ radius, abs=0.02)
+            assert float(found.radius_um_sd) == pytest.approx(sd, rel=0.02, abs=step / 200)
+            assert float(found.radius_um_mean) == pytest.approx(marginal @ radius, abs=step / 50)
 
 
 @pytest.mark.parametrize("sigma", [None, 1 / 30])

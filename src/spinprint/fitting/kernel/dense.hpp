@@ -131,6 +131,7 @@ inline Moments truncated(Moments whole, double low, double high) {
 // An unknown with a Gaussian prior and bounds. A second Gaussian, the site, stands for the bounds.
 struct Unknown {
   double prior_mean, prior_precision, low = -INFINITE, high = INFINITE;
+  bool at_mode = false;  // its mean is put at its likeliest value, and its variance is about that
   double site_precision = 0, site_shift = 0;
   Moments posterior{};
 
@@ -157,6 +158,10 @@ inline void solve_bounded(std::vector<Unknown>& unknowns, const Matrix& normal, 
       const double precision = greater(1 / variance - u.site_precision, u.prior_precision);
       const double centre = (mean / variance - u.site_shift) / precision;
       Moments cut = truncated({centre, 1 / precision}, u.low, u.high);
+      if (u.at_mode) {
+        const double mode = std::clamp(centre, u.low, u.high);
+        cut = {mode, cut.variance + square(cut.mean - mode)};
+      }
       // A sharper site would leave the next cavity to rounding.
       cut.variance = std::clamp(cut.variance, 1e-5 / precision, 1 / precision);
       if (square(cut.mean - mean) < 1e-3 * variance && std::abs(cut.variance / variance - 1) < 0.05)

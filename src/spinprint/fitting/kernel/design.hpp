@@ -46,6 +46,7 @@ struct Component {
   bool dispersed = false;  // whether the ODI is unknown
   bool tied = false;       // whether it shares its parameters with the others that are
   Doubles odf;       // harmonics
+  Doubles anchor;    // harmonics of a non-negative ODF that it is held near, if any
   Doubles x;         // its coordinates, times its weight
   Doubles shape;     // the coordinates at `marginal.value`, then their derivatives
   Marginal marginal;

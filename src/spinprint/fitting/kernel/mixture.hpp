@@ -27,7 +27,7 @@ class Mixer {
     design.evaluate(components);
     if (!components.empty()) settle(components, Shape::RELAXED);
     if (model.tissue == Tissue::DISPERSED) tie_overlapping(components);
-    if (model.tissue == Tissue::ODF) constrain_odf(components);
+    if (model.tissue == Tissue::ODF) find_odf(components);
     write(v, components);
   }
 
@@ -40,6 +40,7 @@ class Mixer {
   static constexpr double NEAREST_COSINE = 0.9063;  // 25°
   static constexpr double OVERLAP = 10;
   static constexpr double TIE_PRICE = 6;            // in χ²
+  static constexpr double LAGGING = 15;             // in χ²
   static constexpr double LIGHTEST = 0.05;          // of the fascicles' weight
 
   const MixtureModel& model;
@@ -192,6 +193,7 @@ class Mixer {
 
   // Steps until the parameters rest.
   void settle(Components& components, Shape first) {
+    double least = design.rss;
     for (int k = 0, moved = 1; k < MOST_STEPS && std::exchange(moved, 0); ++k) {
       const double used = variance();
       step.begin(components, used);
@@ -210,6 +212,14 @@ class Mixer {
       step.apply(components);
       evaluate(components);
       moved |= std::abs(variance() / used - 1) > 0.2;
+      least = lesser(least, design.rss);
+    }
+    // After a long last move, weights and orientations have yet to follow the parameters.
+    for (int k = 0; k < 3 && design.rss > least + LAGGING * variance(); ++k) {
+      step.begin(components, variance());
+      step.solve(components, Shape::FIXED);
+      step.apply(components);
+      evaluate(components);
     }
   }
 
@@ -240,6 +250,33 @@ class Mixer {
       trial[k].odi.variance = apart.odi.variance + square(apart.odi.mean - trial[k].odi.mean);
     }
     components = trial;
+  }
+
+  // Free harmonics can make up for an entry that is too isotropic, which no ODF can. Then the
+  // parameters settle again, with the harmonics held near the last ODF.
+  void find_odf(Components& components) {
+    const Index orders = design.odf_orders;
+    const double enough = design.rss + (step.odf_freedom + LAGGING) * variance();
+    constrain_odf(components);
+    for (int round = 0; round < 3 && design.rss > enough; ++round) {
+      const double before = design.rss, sigma = design.sigma, kept_freedom = freedom;
+      Components trial = components;
+      trial[0].anchor = trial[0].odf, design.odf_orders = orders;
+      evaluate(trial);
+      settle(trial, Shape::TANGENT);
+      constrain_odf(trial);
+      if (!(design.rss < before)) {
+        design.sigma = sigma, freedom = kept_freedom;
+        return design.evaluate(components);
+      }
+      // The anchor is no measurement, so it narrows nothing.
+      for (size_t k = 0; k < trial.size(); ++k)
+        for (Index p = 0; p < trial[k].family->parameters; ++p) {
+          double& spread = trial[k].marginal.spread[p];
+          spread = greater(spread, components[k].marginal.spread[p]);
+        }
+      components = trial;
+    }
   }
 
   // Replaces the harmonics, which were free, by non-negative weights on the sphere's vertices.

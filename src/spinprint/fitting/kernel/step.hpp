@@ -129,6 +129,7 @@ class Step {
   static constexpr double TURN_SD = 0.5, LONGEST_TURN = 0.3;  // radians
   static constexpr double LONGEST_ODI_STEP = 0.2;
   static constexpr double ODF_SD = 0.7;  // of a harmonic, beside its size in one direction alone
+  static constexpr double ANCHOR_SD = 0.15;
   // Priors that bounds make proper are wider than their range by this much, in precision.
   static constexpr double WIDE = 0.25, WEIGHT_SD = 30;
 
@@ -156,14 +157,15 @@ class Step {
     Matrix& m = design.normal;
     odf_freedom = 0;
     for (Index l = 1; l < design.odf_orders; ++l) {
-      const double precision = (4 * l + 1) / square(ODF_SD);
+      const double precision = (4 * l + 1) / square(c.anchor.empty() ? ODF_SD : ANCHOR_SD);
       double power = 0;
       for (Index j = Design::harmonics(l); j < Design::harmonics(l + 1); ++j) {
         double* row = m[c.orientation_column + j];
         odf_freedom += 1 - precision / (row[c.orientation_column + j] += precision);
-        row[design.target] -= precision * c.odf[j];
+        row[design.target] -= precision * (c.odf[j] - (c.anchor.empty() ? 0 : c.anchor[j]));
         power += square(c.odf[j]);
       }
+      if (!c.anchor.empty()) continue;
       // The prior would favour anisotropic entries, since they need smaller harmonics. That pull is
       // cancelled up to a power of 1, which no ODF exceeds.
       design.log_slope(solution, c, l);
@@ -185,7 +187,9 @@ class Step {
       const Family& f = *c.family;
       const Index rank = design.rank(c);
       c.unknown = Index(unknowns.size());
-      add({0, 1 / square(WEIGHT_SD), 0, INFINITE}, c.column, rank,
+      // Many voxels have no free water, and a posterior's mean would give them all some.
+      const bool water = c.slot > 0 && f.parameters == 0 && c.kind == Kind::ISOTROPIC;
+      add({0, 1 / square(WEIGHT_SD), 0, INFINITE, water}, c.column, rank,
           shape == Shape::RELAXED ? f.mean.data() : c.shape.data(), 1);
       for (Index r = 1; shape == Shape::RELAXED && r < rank; ++r)
         if (f.spread[r] > 0) add({0, 1}, c.column + r, 1, &f.spread[r], c.weight);
