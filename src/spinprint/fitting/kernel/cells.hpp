@@ -13,8 +13,16 @@ struct Marginal {
   Doubles mean, spread;  // over all grids that have the parameter
 };
 
+// Another component's weight, which must stay positive: `alone` plus slopeᵀx.
+struct Rival {
+  Moments alone;
+  Doubles slope;
+};
+
 class Cells {
  public:
+  std::vector<Rival> rivals;
+
   // The log-likelihood of the component's coordinates x is shiftᵀx − xᵀ precision x / 2.
   // `precision` is overwritten.
   void weigh(Marginal& out, const Family& family, Matrix& precision, const double* shift) {
@@ -24,8 +32,7 @@ class Cells {
     found.resize(FIELDS + 2 * axes, count);
     whitened.resize(size * LANES<double>);
     for (Index c = 0; c < count; c += LANES<double>)
-      integrate(c, &family.cell_vectors[c / CELL_BLOCK * CELL_BLOCK * size + c % CELL_BLOCK],
-                precision, shift);
+      integrate(family, c, precision, shift);
     const Index best = count_masses(family);
     summarise(out, family);
 
@@ -34,7 +41,13 @@ class Cells {
     family.coordinates.at(shape.data(), out.grid, out.value.data());
     double length = 1e-300;
     for (Index r = 0; r < rank; ++r) length += square(dot(precision[r] + r, &shape[r], rank - r));
-    const double gain = square(greater(dot(shift, shape.data(), rank), 0.0)) / length;
+    const double weight = greater(dot(shift, shape.data(), rank), 0.0) / length;
+    double gain = weight * weight * length;
+    for (const Rival& rival : rivals) {
+      const double slope = dot(rival.slope.data(), shape.data(), rank);
+      gain -= square(lesser(rival.alone.mean + slope * weight, 0.0)) /
+              (rival.alone.variance + slope * slope / length);
+    }
     if (gain > found[GAIN][best] - POOR_MEAN) return;
     out.grid = family.cell_grid[best];
     for (Index p = 0; p < family.parameters; ++p) out.value[p] = place(family, best, p);
@@ -49,7 +62,7 @@ class Cells {
 
   Index axes = 0, rank = 0;
   Matrix found;
-  Doubles whitened, mass, grid_mass;
+  Doubles whitened, slopes, mass, grid_mass;
   std::vector<Index> kept;
 
   // R with RᵀR = precision, in the upper triangle. What the signal does not tell is left out.
@@ -63,11 +76,12 @@ class Cells {
     }
   }
 
-  // One cell in each lane: the weight is flat, and each axis is a standard Gaussian.
-  void integrate(Index cell, const double* vectors, const Matrix& factor, const double* shift) {
+  // One cell in each lane: the weight is flat, and each axis is a standard Gaussian within bounds.
+  void integrate(const Family& family, Index cell, const Matrix& factor, const double* shift) {
     using V = Vector<double>;
     constexpr Index lanes = LANES<double>;
-    const Index n = 1 + axes;
+    const Index n = 1 + axes, lane = cell % CELL_BLOCK;
+    const double* vectors = &family.cell_vectors[(cell - lane) * n * rank + lane];
     V a[MAX_AXES + 1][MAX_AXES + 1], h[MAX_AXES + 1];
     for (Index i = 0; i < n; ++i) {
       const double* v = vectors + i * rank * CELL_BLOCK;
@@ -97,9 +111,13 @@ class Cells {
       }
     }
 
-    // A move within the cell changes the signal in proportion to the weight.
+    // A move within the cell changes the signal in proportion to the weight. That can be no more
+    // than makes the whole signal, although a rival that looks alike could cancel any excess.
+    V size = splat(1e-30);
+    for (Index r = 0; r < rank; ++r)
+      size += load(vectors + r * CELL_BLOCK) * load(vectors + r * CELL_BLOCK);
     const V zero{}, inverse = 1.0 / (a[0][0] + 1e-30), alone = greater(h[0], zero) * inverse;
-    const V typical = root(alone * alone + inverse);
+    const V typical = root(lesser(alone * alone + inverse, 1.1 / size));
     for (Index i = 1; i < n; ++i) {
       h[i] *= typical, a[i][0] *= typical;
       for (Index j = 1; j <= i; ++j) a[i][j] *= typical * typical;
@@ -119,14 +137,71 @@ class Cells {
         h[i] -= multiple * h[k];
       }
     }
-    const V variance = 1.0 / greater(a[0][0], splat(1e-30)), sd = root(variance);
-    const V score = h[0] * sd, positive = greater(score, zero);
-    store(found[GAIN] + cell, gain + positive * positive);
-    store(found[SCORE] + cell, score);
-    store(found[VOLUME] + cell, root(volume) * sd);
+    // The joint Gaussian of the weight and the moves: its mean in h, and its covariance in a.
+    const V variance = 1.0 / greater(a[0][0], splat(1e-30));
+    store(found[SCORE] + cell, h[0] * root(variance));
+    // However little the signal tells of the weight, it spans no more than about 1.
+    store(found[VOLUME] + cell, root(volume * variance / (1.0 + 2 * M_PI * variance)));
+    gain += h[0] * h[0] * variance, h[0] *= variance, a[0][0] = variance;
     for (Index i = 1; i < n; ++i) {
-      store(found[FIELDS + 2 * i - 2] + cell, h[i] - a[i][0] * positive * sd);
-      store(found[FIELDS + 2 * i - 1] + cell, a[i][i] + a[i][0] * a[i][0] * variance);
+      h[i] -= a[i][0] * h[0], a[0][i] = -a[i][0] * variance;
+      for (Index j = 1; j < n; ++j) a[i][j] += a[i][0] * a[j][0] * variance;
+    }
+    for (Index i = 1; i < n; ++i) a[i][0] = a[0][i];
+
+    // Moves a linear form by `lack` onto its bound, at that price in χ², and narrows it there.
+    V with[MAX_AXES + 1];
+    auto bind = [&](V lack, V spread) {
+      const V inverse = 1.0 / greater(spread, splat(1e-30)), price = lack * lack * inverse;
+      const V narrowing = price / (1.0 + price) * inverse;
+      gain -= price;
+      for (Index i = 0; i < n; ++i) {
+        h[i] += with[i] * lack * inverse;
+        for (Index j = 0; j < n; ++j) a[i][j] -= narrowing * with[i] * with[j];
+      }
+    };
+    slopes.resize(rivals.size() * n * lanes);
+    for (size_t k = 0; k < rivals.size(); ++k)
+      for (Index i = 0; i < n; ++i) {
+        V sum{};
+        for (Index r = 0; r < rank; ++r)
+          sum += rivals[k].slope[r] * load(vectors + (i * rank + r) * CELL_BLOCK);
+        store(&slopes[(k * n + i) * lanes], i ? sum * typical : sum);
+      }
+    // One bound can break another, so they are swept until no cell loses more.
+    for (Index sweep = 0; sweep < 6; ++sweep) {
+      const V before = gain;
+      if (least<double>(h[0]) < 0) std::copy_n(a[0], n, with), bind(greater(-h[0], zero), a[0][0]);
+      for (Index i = 1; i < n; ++i) {
+        const double* low = &family.cell_bounds[2 * (i - 1) * found.stride + cell];
+        // The move that a bound allows is in proportion to the weight that the cell gets.
+        const V from = load(low) / typical, to = load(low + found.stride) / typical;
+        const V ratio = h[i] < from * h[0] ? from : to;
+        const V lack = h[i] < from * h[0] ? from * h[0] - h[i] : lesser(to * h[0] - h[i], zero);
+        if (total<double>(lack * lack) == 0) continue;
+        for (Index j = 0; j < n; ++j) with[j] = a[i][j] - ratio * a[0][j];
+        bind(lack, with[i] - ratio * with[0]);
+      }
+      for (size_t k = 0; k < rivals.size(); ++k) {
+        V u[MAX_AXES + 1], mean = splat(rivals[k].alone.mean);
+        V spread = splat(rivals[k].alone.variance);
+        for (Index i = 0; i < n; ++i) mean += (u[i] = load(&slopes[(k * n + i) * lanes])) * h[i];
+        if (least<double>(mean) >= 0) continue;
+        for (Index i = 0; i < n; ++i) {
+          with[i] = zero;
+          for (Index j = 0; j < n; ++j) with[i] += a[i][j] * u[j];
+          spread += u[i] * with[i];
+        }
+        bind(greater(-mean, zero), spread);
+      }
+      if (least<double>(gain - before) > -0.5) break;
+    }
+    store(found[GAIN] + cell, gain);
+    const V scale = typical / root(h[0] * h[0] + greater(a[0][0], zero) + 1e-30);
+    for (Index i = 1; i < n; ++i) {
+      store(found[FIELDS + 2 * i - 2] + cell, h[i] * scale);
+      store(found[FIELDS + 2 * i - 1] + cell,
+            lesser(greater(a[i][i], zero) * scale * scale, splat(1.0)));
     }
   }
 

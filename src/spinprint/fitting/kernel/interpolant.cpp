@@ -72,14 +72,23 @@ void Interpolant::at(double* out, Index grid, const double* point) const {
 
 void Family::fill_cell_vectors() {
   const Index axes = coordinates.axes, rank = coordinates.rank, size = (1 + axes) * rank;
+  constexpr double REACH = 3;  // in sd: further off, a cell's tangent is no guide
   const Index cells = Index(cell_grid.size());
-  cell_vectors.assign((cells + CELL_BLOCK - 1) / CELL_BLOCK * CELL_BLOCK * size, 0.0);
+  const Index padded = (cells + CELL_BLOCK - 1) / CELL_BLOCK * CELL_BLOCK;
+  cell_vectors.assign(padded * size, 0.0), cell_bounds.assign(2 * axes * padded, 0.0);
   std::vector<double> vectors(size);
   for (Index c = 0; c < cells; ++c) {
     coordinates.at(vectors.data(), cell_grid[c], cell_centre.data() + c * parameters);
     for (Index k = 0; k < size; ++k)
       cell_vectors[(c / CELL_BLOCK * size + k) * CELL_BLOCK + c % CELL_BLOCK] =
           vectors[k] * (k < rank ? 1 : cell_sd[c * axes + k / rank - 1]);
+    for (Index p = 0; p < axes; ++p) {
+      const std::vector<double>& knots = coordinates.grids[cell_grid[c]].knots[p];
+      const double centre = cell_centre[c * parameters + p], sd = cell_sd[c * axes + p];
+      if (!(sd > 0)) continue;
+      cell_bounds[2 * p * padded + c] = std::max((knots.front() - centre) / sd, -REACH);
+      cell_bounds[(2 * p + 1) * padded + c] = std::min((knots.back() - centre) / sd, REACH);
+    }
   }
 }
 

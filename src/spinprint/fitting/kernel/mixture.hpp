@@ -191,9 +191,10 @@ class Mixer {
     return best;
   }
 
-  // Steps until the parameters rest.
+  // Steps until the parameters rest. If they do so far from the best fit on the way, that is kept.
   void settle(Components& components, Shape first) {
-    double least = design.rss;
+    double least = INFINITE;
+    Components best;
     for (int k = 0, moved = 1; k < MOST_STEPS && std::exchange(moved, 0); ++k) {
       const double used = variance();
       step.begin(components, used);
@@ -212,15 +213,9 @@ class Mixer {
       step.apply(components);
       evaluate(components);
       moved |= std::abs(variance() / used - 1) > 0.2;
-      least = lesser(least, design.rss);
+      if (design.rss < least) least = design.rss, best = components;
     }
-    // After a long last move, weights and orientations have yet to follow the parameters.
-    for (int k = 0; k < 3 && design.rss > least + LAGGING * variance(); ++k) {
-      step.begin(components, variance());
-      step.solve(components, Shape::FIXED);
-      step.apply(components);
-      evaluate(components);
-    }
+    if (design.rss > least + LAGGING * variance()) evaluate(components = best);
   }
 
   // A bundle that fans in a plane is fitted as fascicles that overlap, whose parameters the signal

@@ -73,7 +73,7 @@ void make_family(Family* self, const Interpolant& f, In<-1, -1, -1> table,
     require(size_t(shell(m)) < table.shape(0), "a shell lies outside the table");
   new (self) Family{f, Index(table.shape(1)), Index(centre.shape(1)), copied(table), copied(shell),
                     copied(mean), copied(spread), copied(grid), copied(centre), copied(sd),
-                    copied(prior), {}};
+                    copied(prior), {}, {}};
   self->fill_cell_vectors();
 }
 

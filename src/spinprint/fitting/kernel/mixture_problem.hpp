@@ -41,6 +41,8 @@ struct Family {
   std::vector<double> cell_prior;
   // block × (1 + axes) × rank × CELL_BLOCK: the coordinates, and their change over one sd
   std::vector<double> cell_vectors;
+  // axis × 2 × cell, padded to whole blocks: the least and greatest move from the centre, in sd
+  std::vector<double> cell_bounds;
 
   void fill_cell_vectors();
 };

@@ -53,7 +53,7 @@ class Step {
   // The posterior of a component's parameters, with all other unknowns integrated out. Those that
   // are tied to it count as one with it, in the ratio of their weights.
   void marginalise(Components& components, Component& c) {
-    others.clear(), members.clear();
+    others.clear(), members.clear(), rivals.clear();
     for (Index i = 0; i < components[0].unknown; ++i) others.push_back(i);
     for (size_t k = 0; k < components.size(); ++k) {
       const Component& each = components[k];
@@ -61,11 +61,15 @@ class Step {
         members.emplace_back(each.column, c.tied ? each.weight + 1e-9 : 1);
         continue;
       }
+      if (c.kind == Kind::ISOTROPIC || each.kind == Kind::ISOTROPIC) rivals.push_back(others.size());
       const Index end = k + 1 < components.size() ? components[k + 1].unknown : unknowns.size();
       for (Index i = each.unknown; i < end; ++i) others.push_back(i);
     }
-    const Index count = Index(others.size()), rank = c.family->coordinates.rank, last = count + rank;
+    const Index count = Index(others.size()), rank = c.family->coordinates.rank;
+    const Index extra = count + rank, last = extra + Index(rivals.size());
     cavity.zeros(last, last + 1);
+    // Elimination turns a unit column into its unknown's mean, variance and slopes, all negated.
+    for (size_t j = 0; j < rivals.size(); ++j) cavity[rivals[j]][extra + j] = 1;
     auto add_own = [&](double* to, const double* row, double factor) {
       for (const auto& [column, share] : members)
         for (Index r = 0; r < rank; ++r) to[count + r] += factor * share * row[column + r];
@@ -85,6 +89,13 @@ class Step {
     for (Index r = 0; r < rank; ++r) {
       std::copy_n(cavity[count + r] + count, rank, precision[r]);
       solution[r] = cavity[count + r][last];
+    }
+    cells.rivals.resize(rivals.size());
+    for (Index j = extra; j < last; ++j) {
+      Rival& rival = cells.rivals[j - extra];
+      rival.alone = {-cavity[j][last], greater(-cavity[j][j], 1e-30)};
+      rival.slope.resize(rank);
+      for (Index r = 0; r < rank; ++r) rival.slope[r] = cavity[count + r][j];
     }
     cells.weigh(c.marginal, *c.family, precision, solution.data());
     c.shape.resize((1 + c.family->coordinates.axes) * rank);
@@ -142,7 +153,7 @@ class Step {
   Cells cells;
   std::vector<Unknown> unknowns;
   std::vector<Span> spans;
-  std::vector<Index> others;
+  std::vector<Index> others, rivals;
   std::vector<std::pair<Index, double>> members;  // first column, and weight
   Doubles entries, solution;
   Matrix images, reduced, covariance, cavity, precision;
