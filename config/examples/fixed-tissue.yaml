@@ -18,7 +18,7 @@ substrates:
     count: 200
     diffusivity_um2_ms: [0.3, 0.5, 0.7, 1]
   still: {kind: sphere, radius_um: 0.1, diffusivity_um2_ms: 0.6}
-simulation: {standard_error: 0.002}
+simulation: {method: auto, standard_error: 0.002}
 
 # fit:
 #   model: dispersed

@@ -13,7 +13,7 @@ substrates:
     count: 200
     diffusivity_um2_ms: [1.4, 1.8, 2.2, 2.6]
   somas: {kind: sphere, radius_um: {from: 2, to: 12, step: 2}, diffusivity_um2_ms: 3}
-simulation: {standard_error: 0.002}
+simulation: {method: auto, standard_error: 0.002}
 
 # fit:
 #   model: dispersed

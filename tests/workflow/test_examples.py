@@ -16,7 +16,8 @@ from spinprint.inputs.yaml import read_yaml
 def test_the_fit_in_an_example(name):
     text = (ROOT / "config" / "examples" / f"{name}.yaml").read_text("utf-8")
     Path("config.yaml").write_text(re.sub(r"^# (?=fit:|  )", "", text, flags=re.M), "utf-8")
-    settings = read_yaml("config.yaml") | {"simulation": {"standard_error": 0.01}}
+    settings = read_yaml("config.yaml")
+    settings["simulation"]["standard_error"] = 0.01
     axons = settings["substrates"]["axons"]
     axons |= {"scale_um": 0.5, "fraction": [0.4, 0.55, 0.7], "count": 40}
 
