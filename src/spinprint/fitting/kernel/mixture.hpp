@@ -25,7 +25,8 @@ class Mixer {
     Components components = find_fascicles(v);
     design.most_rank = std::numeric_limits<Index>::max();
     design.evaluate(components);
-    if (!components.empty()) settle(components, Shape::RELAXED);
+    const double relaxed = design.rss;
+    if (!components.empty()) settle(components, Shape::RELAXED), agree(components, relaxed);
     if (model.tissue == Tissue::DISPERSED) tie_overlapping(components);
     if (model.tissue == Tissue::ODF) find_odf(components);
     write(v, components);
@@ -171,6 +172,13 @@ class Mixer {
     return true;
   }
 
+  static void without_lightest(Components& components, Index count) {
+    components.erase(std::min_element(
+        components.begin(), components.begin() + count,
+        [](const Component& a, const Component& b) { return a.weight < b.weight; }));
+    for (Index k = 0; k + 1 < count; ++k) components[k].slot = k;
+  }
+
   // By the Bayesian information criterion. Under misfit, a fascicle must also explain half as much
   // as is then left unexplained.
   Components choose_count() {
@@ -182,10 +190,17 @@ class Mixer {
       const double rss = relax(trial);
       const double price = FASCICLE_FREEDOM * std::log(double(n)) * noise() +
                            (excess(rss) + dictionary_squares()) / 2;
-      if (least - rss > (count - kept) * price && distinct(trial, count))
+      if (least - rss > (count - kept) * price && distinct(trial, count)) {
         best = trial, least = rss, kept = count;
-      else if (count == 2 && least - rss < price && excess(rss) == 0)
+      } else if (count > 1 && least - rss > 2 * price) {
+        // A fascicle too many has found what the last start missed.
+        without_lightest(trial, count);
+        const double fewer = relax(trial);
+        if (least - fewer > greater<Index>(count - 1 - kept, 1) * price && distinct(trial, count - 1))
+          best = trial, least = fewer, kept = count - 1;
+      } else if (count == 2 && least - rss < price && excess(rss) == 0) {
         break;
+      }
     }
     count_freedom(best);
     return best;
@@ -216,6 +231,22 @@ class Mixer {
       if (design.rss < least) least = design.rss, best = components;
     }
     if (design.rss > least + LAGGING * variance()) evaluate(components = best);
+  }
+
+  // On a curved ridge, or between two modes, the components' means do not fit together. Their
+  // values then move to the nearest that do, and their sds grow by the distance.
+  void agree(Components& components, double relaxed) {
+    const double goal = relaxed + 2 * LAGGING * noise() + dictionary_squares();
+    for (int k = 0; k < 4 && design.rss > goal; ++k) {
+      const double before = design.rss;
+      Components trial = components;
+      step.begin(trial, noise() + dictionary_squares() / SYSTEMATIC_DIMENSIONS);
+      step.solve(trial, Shape::NEAR);
+      step.apply(trial), step.apply_parameters(trial);
+      design.evaluate(trial);
+      if (!(design.rss < before - LAGGING / 3 * variance())) return design.evaluate(components);
+      components = trial;
+    }
   }
 
   // A bundle that fans in a plane is fitted as fascicles that overlap, whose parameters the signal

@@ -10,6 +10,7 @@ namespace {
 enum class Shape {
   RELAXED,  // any coordinates near the family's mean
   TANGENT,  // its parameters, to first order
+  NEAR,     // the same, held near their values
   FIXED,
 };
 
@@ -136,6 +137,18 @@ class Step {
     }
   }
 
+  // Moves the parameters too, after a solution that had them.
+  void apply_parameters(Components& components) const {
+    for (Component& c : components) {
+      const Interpolant& f = c.family->coordinates;
+      for (Index p = 0, i = c.unknown; p < f.axes; ++p)
+        if (f.grids[c.marginal.grid].knots[p].size() > 1)
+          c.marginal.value[p] += unknowns[++i].posterior.mean;
+      f.at(c.shape.data(), c.marginal.grid, c.marginal.value.data());
+      for (size_t r = 0; r < c.x.size(); ++r) c.x[r] = c.weight * c.shape[r];
+    }
+  }
+
  private:
   static constexpr double TURN_SD = 0.5, LONGEST_TURN = 0.3;  // radians
   static constexpr double LONGEST_ODI_STEP = 0.2;
@@ -204,12 +217,14 @@ class Step {
           shape == Shape::RELAXED ? f.mean.data() : c.shape.data(), 1);
       for (Index r = 1; shape == Shape::RELAXED && r < rank; ++r)
         if (f.spread[r] > 0) add({0, 1}, c.column + r, 1, &f.spread[r], c.weight);
-      for (Index p = 0; shape == Shape::TANGENT && p < f.coordinates.axes; ++p) {
+      for (Index p = 0; (shape == Shape::TANGENT || shape == Shape::NEAR) && p < f.coordinates.axes; ++p) {
         const Doubles& knots = f.coordinates.grids[c.marginal.grid].knots[p];
         const double value = c.marginal.value[p];
-        if (knots.size() > 1)
-          add(between(knots.front() - value, knots.back() - value), c.column, rank,
-              &c.shape[(1 + p) * rank], c.weight);
+        if (knots.size() == 1) continue;
+        Unknown move = between(knots.front() - value, knots.back() - value);
+        if (shape == Shape::NEAR)
+          move = {0, 1 / (square(c.marginal.spread[p] / 2) + 1e-30), move.low, move.high, true};
+        add(move, c.column, rank, &c.shape[(1 + p) * rank], c.weight);
       }
     }
   }
