@@ -27,7 +27,7 @@ SNR = 30
 PACKS = {"kind": "gamma", "shape": 4, "count": 100}
 SCALES_UM = [0.15, 0.3, 0.45, 0.6, 0.8, 1.0]
 FRACTIONS = {"from": 0.2, "to": 0.8, "step": 0.1}
-TIMING = {"small_delta_ms": 12.9, "big_delta_ms": 21.8}
+FINE = {"scale_um": {"from": 0.05, "to": 1, "step": 0.025}, "fraction": FRACTIONS | {"step": 0.05}}
 
 NODDI = """
 import time, amico, nibabel, numpy as np
@@ -70,9 +70,10 @@ def public(name):
     raise FileNotFoundError(f"{name} is not under SPINPRINT_DATA")
 
 
-def dictionary(folder, name, protocols, substrates, standard_error=0.003):
+def dictionary(folder, name, protocols, substrates, standard_error=0.002):
     config = {"output": name, "protocols": protocols, "substrates": substrates}
-    build_seconds(config | {"simulation": {"standard_error": standard_error}}, folder)
+    simulation = {"method": "auto", "standard_error": standard_error}
+    build_seconds(config | {"simulation": simulation}, folder)
     return spinprint.open_dictionary(folder / name)
 
 
@@ -114,7 +115,7 @@ def camino(folder):
         "camino",
         {"hcp": {"scheme": str(public("schemefile_hcp_wu_minn.scheme1"))}},
         {
-            "known": packs | {"diffusivity_um2_ms": 2},
+            "known": PACKS | FINE | {"diffusivity_um2_ms": 2},
             "unknown": packs | {"diffusivity_um2_ms": {"from": 1.4, "to": 2.5, "step": 0.1}},
         },
     )

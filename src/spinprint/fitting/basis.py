@@ -104,4 +104,5 @@ def order_measure(table: Floats, shell: Integers) -> Floats:
 def embedding(table: Floats, shell: Integers, coordinates: Floats) -> Floats:
     """Entries as points whose distances are those of their signals, in the root mean square."""
     weighted = (table * order_measure(table, shell)).reshape(-1, table.shape[2])
-    return np.asarray(coordinates @ np.transpose(np.linalg.qr(weighted, mode="r")))
+    squares, axes = np.linalg.eigh(weighted.T @ weighted)
+    return np.asarray(coordinates @ axes * np.sqrt(np.maximum(squares, 0)))

@@ -12,7 +12,8 @@ namespace {
 struct Likelihood {
   static constexpr double NEGLIGIBLE = 14;  // fits that count less than e^−14 are left out
   static constexpr double NEAREST_CHI_SQUARE = 10;
-  static constexpr int GAUSSIAN_POWER = 4096;
+  static constexpr int GAUSSIAN_POWER = 4096, WIDENED_POWER = 16;
+  static constexpr double WIDENED_NEGLIGIBLE = 8;
 
   double known_variance;  // NaN if unknown
   int power;
@@ -35,10 +36,10 @@ struct Likelihood {
     const double gridded = lesser(coarseness / NEAREST_CHI_SQUARE, 10 * good);
     const double factor = greater(1 + excess / variance(good), gridded / variance(good));
     if (factor == 1) return;
-    known_variance *= factor;
-    if (!std::isnan(known_variance)) return;
-    power = greater(1, int(power / factor + 0.5));
-    widest = std::expm1(NEGLIGIBLE / power);
+    known_variance = factor * variance(good);
+    // So rough an allowance needs neither exact tails nor far ones, and both cost time.
+    power = lesser(power, WIDENED_POWER);
+    widest = std::expm1(WIDENED_NEGLIGIBLE / power);
   }
 
   double variance(double best) const {
