@@ -75,7 +75,7 @@ def rates(folder):
 
 
 def peer(folder):
-    if len(sys.argv) < 4:
+    if len(sys.argv) < 4 or "SPINPRINT_PERMEABLE_MCDS" not in os.environ:
         return
     listed, side = read_sphere_list(sys.argv[2]), float(sys.argv[3])
     rows = np.column_stack([listed.cells, range(len(listed.cells)), listed.centres_um])

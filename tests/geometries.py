@@ -73,7 +73,8 @@ NAMES = [*SIMPLE, "mesh", "mask", "open mesh", "labels", "section", "sphere_list
 TWO_SIDED = NAMES[6:]
 
 
-def substrate(name, folder):
+def substrate(name, folder, simple=False):
+    """If `simple`, every wall has the outside on its other side: no myelin, no cells that touch."""
     if name == "mesh":
         return mesh_file(folder, ball_mesh(4, 2), compartment="both", box_um=10)
     if name == "mask":
@@ -83,6 +84,8 @@ def substrate(name, folder):
         return mesh_file(folder, open_tube(3, 6, 16), box_um=[9, 8, 6], **cut)
     labels = np.random.default_rng(0).integers(4, size=(5, 4, 3))
     cells = {"labels": "separate", "myelin_value": 1}
+    if simple:
+        labels, cells = labels // 2, {"labels": "separate"}
     if name == "labels":
         return mask_file(folder, labels, [3, 4, 5], **cut, **cells)
     if name == "section":

@@ -101,6 +101,7 @@ def test_every_parameter_changes_the_signal_or_is_refused(name, tmp_path):
     settings = {"walkers": 2000, "time_steps": 60}
     plain = spinprint.simulate(spec, protocol, **settings)["signal"]
     two_sided = name in geometries.TWO_SIDED
+    sheathed = ("cylinder", "capped", "hexagonal", "square", "gamma", "sphere_list")
     for key, value, applies in [
         ("diffusivity_um2_ms", 1, True),
         ("intra_diffusivity_um2_ms", 0.5, two_sided),
@@ -108,7 +109,7 @@ def test_every_parameter_changes_the_signal_or_is_refused(name, tmp_path):
         ("t2_extra_ms", 50, two_sided or name == "free"),
         ("permeability_um_ms", 0.2, two_sided),
         ("relaxivity_um_ms", 0.02, name != "free"),
-        ("g_ratio", 0.7, name in ("cylinder", "capped", "hexagonal", "square", "gamma")),
+        ("g_ratio", 0.7, name in sheathed),
     ]:
         if applies:
             changed = spinprint.simulate(spec | {key: value}, protocol, **settings)["signal"]

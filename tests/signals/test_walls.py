@@ -39,7 +39,8 @@ def test_density_stays_uniform(name, inner, tmp_path):
 def test_slow_exchange_has_the_rate_kappa_s_over_v(name, tmp_path):
     """For a sphere, a residence time of R/3κ. κr/D is under 0.01, and bounds the two-pool error."""
     kappa, t2, time = 0.004, 40.0, 100.0
-    spec = geometries.substrate(name, tmp_path) | {"permeability_um_ms": kappa, "t2_extra_ms": t2}
+    spec = geometries.substrate(name, tmp_path, simple=True)
+    spec |= {"permeability_um_ms": kappa, "t2_extra_ms": t2}
     spec |= {"intra_diffusivity_um2_ms": 3.0}
     if name in ("gamma", "spheres"):
         spec |= {"shape": 1e6, "scale_um": 3e-6}  # one residence time
@@ -57,7 +58,7 @@ def test_slow_exchange_has_the_rate_kappa_s_over_v(name, tmp_path):
 
 @pytest.mark.parametrize("name", geometries.NAMES[1:])
 def test_slow_surface_decay_has_the_rate_rho_s_over_v(name, tmp_path):
-    spec = geometries.substrate(name, tmp_path) | {"relaxivity_um_ms": 2e-4}
+    spec = geometries.substrate(name, tmp_path, simple=True) | {"relaxivity_um_ms": 2e-4}
     fraction, ratio = morphometry(spec)
     result = spinprint.simulate(spec, B0, method="monte_carlo", walkers=20_000, time_steps=200)
     sides = 2 if name in geometries.TWO_SIDED else 1

@@ -131,3 +131,10 @@ def test_no_walker_is_lost_among_random_spheres(seed, boundary, tmp_path):
 def test_refusals(text, more, message, tmp_path):
     with pytest.raises(spinprint.InputError, match=message):
         sizes({"kind": "sphere_list", "file": str(written(tmp_path, text))} | more)
+
+
+def test_caterpillars_swc_is_no_tracing(tmp_path):
+    header, form = next(iter(FORMS.items()))
+    path = written(tmp_path, f"{header}\n{form.format(*ROWS[0])}")
+    with pytest.raises(spinprint.InputError, match="use kind: sphere_list"):
+        sizes({"kind": "swc", "file": str(path)})

@@ -19,8 +19,8 @@ log = logging.getLogger("spinprint")
 MAX_SPHERES = 5_000_000
 # Pairs that overlap, counted from both ends: a minute's work. A chain has about 16 a sphere.
 MAX_PAIRS = 500_000_000
-# Points by which a volume or an area is measured, to a few parts in 10,000.
-POINTS, POINTS_AT_ONCE = 2**21, 2**17
+# A volume or an area is measured by points until so many hit it, which gives it to 0.2 %.
+HITS, MOST_POINTS, POINTS_AT_ONCE = 2**18, 2**23, 2**17
 # The powers of the root of x⁴ = x + 1, whose multiples fill a cube evenly.
 _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
@@ -117,11 +117,14 @@ class Spheres:
     def _measure(self, caps: Caps, radii: np.ndarray, dimensions: int) -> float:
         """The volume (3) or the area (2) of what the caps leave of the spheres, within the box."""
         ends = np.cumsum(radii**dimensions)
-        hits, total = 0, POINTS // (4 if len(radii) < 1000 else 1)
-        for start in range(0, total, POINTS_AT_ONCE):
-            nth = np.arange(start, start + POINTS_AT_ONCE) + 0.5
-            which = np.searchsorted(ends, nth * (ends[-1] / total))
-            u, v, w = (np.outer(_STRIDES, nth) % 1).astype(np.float32)
+        hits = total = 0
+        while hits < HITS and total < MOST_POINTS:
+            nth = np.arange(POINTS_AT_ONCE)
+            # Each round spans all spheres evenly, shifted against the others by the golden ratio.
+            shift = (0.5 + 0.618034 * total / POINTS_AT_ONCE) % 1
+            which = np.searchsorted(ends, (nth + shift) * (ends[-1] / POINTS_AT_ONCE))
+            u, v, w = (np.outer(_STRIDES, total + nth + 0.5) % 1).astype(np.float32)
+            total += POINTS_AT_ONCE
             z, angle = 2 * u - 1, np.float32(2 * pi) * v
             rim = np.sqrt(1 - z**2)
             offsets = np.column_stack([rim * np.cos(angle), rim * np.sin(angle), z])

@@ -8,10 +8,11 @@ import numpy as np
 from spinprint.inputs.columns import Columns, read_columns
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.headings import DIAMETER, RADIUS, Column, identify, position
-from spinprint.inputs.text import read_table
+from spinprint.inputs.text import read_table, read_text
 
 MAX_POINTS = 500_000
 _ORDER = ("id", "type", "x", "y", "z", "radius", "parent")
+_CATERPILLAR = ("id_ax", "id_cell", "cell_type")  # how its headers start
 _ID = "(?:id|index|idx|no|nr|num(?:ber)?)"
 _COLUMNS = {axis: position(axis) for axis in "xyz"} | {
     "id": Column(f"n|{_ID}|(?:(?:tree)?node|point|sample){_ID}?"),
@@ -24,6 +25,10 @@ _COLUMNS = {axis: position(axis) for axis in "xyz"} | {
 
 def read_points(path: Path | str, unit_um: float) -> tuple[np.ndarray, Callable[[int], str]]:
     """Point × id, type, x, y, z, radius and parent, in µm; and where a point stands."""
+    if read_text(path).lstrip().startswith(_CATERPILLAR):
+        raise InputError(
+            f"{path}: is CATERPillar's list of spheres, not SWC: use kind: sphere_list."
+        )
     named = read_columns(path, _COLUMNS, MAX_POINTS)
     if named.named and not _in_order(named):
         return _named(named, unit_um), named.locate
