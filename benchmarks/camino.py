@@ -1,18 +1,18 @@
-"""Rebuild the Camino dictionary of Rensonnet et al. (782 entries × 552 measurements) by Snakemake.
+"""Rebuild the Camino dictionary of Rensonnet et al. (782 entries × 552 measurements) by Snakemake:
+at 0.0001 under `auto`, and at 0.001 by the first release, unless --alone is given.
 
 SPINPRINT_DATA names a folder with MC_dictionary_hcp.mat somewhere in it; the file comes with
 microstructure_fingerprinting. Without it, a protocol of the same size and timings is timed.
 """
 
 import os
-import resource
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from default import build_seconds
 from scipy.io import loadmat
+from solver import beside_release
 from timing import MANY, WATER
 
 import spinprint
@@ -36,21 +36,15 @@ def main():
                 folder / "hcp.scheme", published["sch_mat_b0"], header="VERSION: 1", comments=""
             )
         config = {"output": "out", "protocols": {"hcp": protocol}, "substrates": {"axons": AXONS}}
-        seconds = build_seconds(config | {"simulation": {"standard_error": 0.001}}, folder)
-        print(f"built in {seconds:.0f} s on two cores")
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        peak_mb = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        print(
-            f"{usage.ru_utime + usage.ru_stime:.0f} s of CPU; the largest job took {peak_mb:.0f} MB"
-        )
+        share = beside_release(config, folder, standard_error=1e-4)
         ours = spinprint.open_dictionary(folder / "out")["hcp"].load()
-    print(f"largest standard error: {ours['standard_error'].max().item():.5f}")
+    print(f"largest standard error: {ours['standard_error'].max().item():.1e}")
     if not published:
-        return False
+        return share > 1 / 8
     apart = ours["signal"].values - (published["dic_fascicle_refdir"] / published["S0_fascicle"]).T
     rms, largest = np.sqrt(np.mean(apart**2)), np.abs(apart).max()
     print(f"against the published signals: {rms:.5f} RMS, {largest:.4f} at most")
-    return rms > 0.0015 or largest > 0.01
+    return share > 1 / 8 or rms > 0.0015 or largest > 0.01
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ NAMES = [
     "peers",
     "default",
     "camino",
+    "solver",
     "fitting",
     "maps",
     "mcf",

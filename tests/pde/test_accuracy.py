@@ -106,7 +106,7 @@ def test_a_list_that_spells_a_lattice_is_that_lattice(fraction, tmp_path):
     lattice = {"kind": "square", "radius_um": 2, "fraction": fraction * (1 - 1e-11)} | WATER
     listed = lattice_list(tmp_path, 2, fraction, side=2) | WATER
     np.testing.assert_allclose(
-        *(solved(s, protocol)["extra"] for s in (lattice, listed)), atol=2e-4
+        *(solved(s, protocol, 2e-4)["extra"] for s in (lattice, listed)), atol=2e-4
     )
 
 

@@ -26,7 +26,8 @@ class Azimuths:
     def nodes(self, wanted: np.ndarray, most: int) -> np.ndarray:
         """The distinct ones in Leja's order: each is where those before it interpolate worst."""
         left = np.unique(self._folded(wanted[~np.isnan(wanted)]))
-        nodes, distance = [], np.zeros(len(left))
+        nodes: list[float] = []
+        distance = np.zeros(len(left))
         while len(left) and len(nodes) < most:
             nodes.append(left[distance.argmax()])
             apart = abs(self._apart(left, nodes[-1]))

@@ -6,7 +6,7 @@ from math import ceil, log10, pi, sqrt
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import BASE_MB, Cost
 from spinprint.solvers.pde.cell import Unsolved
-from spinprint.solvers.pde.resolution import MOST_NODES, TOO_LARGE, Resolution, first_order
+from spinprint.solvers.pde.resolution import MOST_NODES, TOO_LARGE, Resolution
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands
 
@@ -75,10 +75,11 @@ def _band_cost(
     size: Size, waters: list[Water], sweeps: list[Sweep], tolerance: float
 ) -> tuple[float, float]:
     """Seconds, and the nodes of the finer mesh."""
-    order, top, turning = first_order(tolerance), waters[-1], sweeps[0].turning
+    first = Resolution.first(waters, sweeps, tolerance, size.lattice)
+    top, turning = waters[-1], sweeps[0].turning
     coarse, fine = (
-        size.nodes(Resolution.of(each, waters, sweeps), bool(top.permeability_um_ms))
-        for each in (order, order + 1)
+        size.nodes(first._replace(order=order), bool(top.permeability_um_ms))
+        for order in (first.order, first.order + 1)
     )
     # The gradient's largest phase across a cylinder, as far as water diffuses.
     reach = min(top.scale_um * size.radius, max(s.timing.duration_ms for s in sweeps) ** 0.5)

@@ -9,6 +9,7 @@ where k r passes 1: it misses how a ramp shares water among the pockets between 
 """
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import product
 from math import ceil
 from typing import NamedTuple, TypeVar
@@ -39,61 +40,80 @@ class Sample(NamedTuple):
     time: float  # that it stands for
 
 
-def enrich(
-    model: Model, waters: list[Water], sweeps: list[Sweep], aim: float, quiet: int, first: int
-) -> float:
-    """Until `quiet` rounds in a row find an error under `aim`. Returns the largest of those.
+class Enough(NamedTuple):
+    stage: int  # of the model
+    error: float
 
-    `waters` rise in scale. Draws are numbered from `first`, so that two runs that are compared do
-    not share what they miss.
+
+def enrich(
+    model: Model, waters: list[Water], sweeps: list[Sweep], aim: float, smooth: bool, first: int
+) -> list[Enough]:
+    """Until the error is under `aim`. Returns what each of `waters`, which rise in scale, needs.
+
+    A `smooth` response, as of a sealed lattice, only gains detail with the scale. Any other has so
+    many features that a round may meet none that is missing, and two in a row must pass. Draws are numbered from `first`, so that two
+    runs that are compared do not share what they miss.
     """
-    operators, count = model.operators, len(model.operators.mass)
+    probed, paces = spread(waters, PROBES), -np.log([water.pace for water in waters])
+    count = len(model.operators.mass)
     sources, chains = np.empty((2, SAMPLES, count)), np.empty((2, SAMPLES * DEPTH, count))
-    responses, narrow = np.empty(SAMPLES), operators.pattern.fill > NARROW_FILL
-    probed, before = spread(waters, PROBES), None
+    probe = cache(lambda stage: _probe(model, stage, probed, sweeps))
     errors: list[float] = []
-    paces = -np.log([water.pace for water in waters])
-    for start in range(first, first + model.most, SAMPLES):
-        if model.size + SAMPLES * DEPTH > model.most:
-            break
-        draws = (start + np.arange(SAMPLES))[:, None] * STRIDES % 1
+    while len(errors) < (1 if smooth and len(sweeps) == 1 else 2):
+        stage = len(model.sizes) - 1
+        if SAMPLES * DEPTH * (stage + 1) + 2 > model.most:
+            raise Unsolved(f"it needs more than {model.most} basis vectors")
+        draws = (first + SAMPLES * stage + np.arange(SAMPLES))[:, None] * STRIDES % 1
         # Every round spans the scales. The largest has the finest detail, under the strongest
         # gradient; the smallest sees the most of a pack.
         draws[:, 0], draws[0, 1] = [1, (1 + draws[1, 0]) / 2, draws[2, 0] / 2, 0], 1
+        if smooth:
+            draws[:, 0] **= 0.5
         wanted = paces.min() + np.ptp(paces) * draws[:, :1]
         drawn = zip(abs(paces - wanted).argmin(axis=1), draws, strict=True)
         samples = [_sample(model, waters[at], _pick(sweeps, draw[2]), draw) for at, draw in drawn]
-        for part, basis in enumerate((model.real, model.imaginary)):
-            np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
-        weights = np.array([sample.weights for sample in samples])
-        matrices = operators.pattern, operators.terms, operators.diagonals, weights, operators.mass
-        _pde.krylov(*matrices, sources, chains, responses, narrow, WIDEST)
-        missed = abs(responses - [sample.response for sample in samples])
-        error = (missed * [sample.time for sample in samples]).max() / GAIN
-        if error <= aim and before is None:
-            before = _probe(model, probed, sweeps)
-        model.add(*chains)
-        after = _probe(model, probed, sweeps) if error <= aim else None
-        if after is not None:
-            error = max(error, abs(after - before).max())
-        before, errors = after, [*errors, error] if error <= aim else []
-        if len(errors) == quiet:
-            return float(max(errors))
-    raise Unsolved(f"it needs more than {model.most} basis vectors")
+        error = _extend(model, samples, sources, chains) / GAIN
+        if error <= aim:
+            error = max(error, abs(probe(stage) - probe(stage + 1)).max())
+        errors = [*errors, error] if error <= aim else []
+    stage += 1
+    if not smooth or len(probed) == len(waters):
+        return [Enough(stage, max(errors))] * len(waters)
+    # Most waters need less than the hardest, and their time steps cost as the square of the size.
+    apart = np.array([abs(probe(s) - probe(stage)).max(axis=1) for s in range(1, stage + 1)])
+    apart = np.maximum.accumulate(np.maximum.accumulate(apart[::-1])[::-1], axis=1)
+    needed = (apart > aim / 2).sum(axis=0)
+    enough = [Enough(n + 1, max(*errors, 2 * apart[n, at])) for at, n in enumerate(needed)]
+    above = np.searchsorted([waters.index(water) for water in probed], range(len(waters)))
+    return [enough[at] for at in above]
+
+
+def _extend(model: Model, samples: list[Sample], sources: np.ndarray, chains: np.ndarray) -> float:
+    """Add the samples' vectors. Returns the largest of their estimates of the error before that."""
+    operators, responses = model.operators, np.empty(len(samples))
+    for part, basis in enumerate((model.real, model.imaginary)):
+        np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
+    weights = np.array([sample.weights for sample in samples])
+    matrices = operators.pattern, operators.terms, operators.diagonals, weights, operators.mass
+    narrow = operators.pattern.fill > NARROW_FILL
+    _pde.krylov(*matrices, sources, chains, responses, narrow, WIDEST)
+    model.add(*chains)
+    return max(abs(r - s.response) * s.time for r, s in zip(responses, samples, strict=True))
 
 
 def _pick(items: Sequence[T] | np.ndarray, share: float) -> T:
     return items[min(int(share * len(items)), len(items) - 1)]
 
 
-def _probe(model: Model, waters: list[Water], sweeps: list[Sweep]) -> np.ndarray:
-    """A few signals of each."""
+def _probe(model: Model, stage: int, waters: list[Water], sweeps: list[Sweep]) -> np.ndarray:
+    """Water × a few of its signals."""
     signals = []
     for water, sweep in product(waters, sweeps):
         some = sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]
+        modes = model.modes(water.walls, stage)
         steps, mirror = sweep.steps(water, 0), sweep.timing.mirror
-        signals.append(model.modes(water.walls).signals(water, steps, sweep.vectors[some], mirror))
-    return np.hstack(signals)
+        signals.append(modes.signals(water, steps, sweep.vectors[some], mirror).ravel())
+    return np.concatenate(signals).reshape(len(waters), -1)
 
 
 def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sample:

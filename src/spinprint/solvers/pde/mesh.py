@@ -14,6 +14,10 @@ from numpy.polynomial.legendre import Legendre
 from spinprint.solvers.pde.cell import Cell, Unsolved, following
 from spinprint.solvers.pde.resolution import ACROSS, ALONG, MOST_NODES, TOO_LARGE, Resolution
 
+# Across a gap under this share of a radius, water is uniform. The stiffness there would otherwise
+# drown the slow modes in rounding.
+THIN = 1e-6
+
 
 class Mesh(NamedTuple):
     points: np.ndarray  # element × along × across, from the element's own cylinder's centre
@@ -120,6 +124,8 @@ def mesh_of(cell: Cell, resolution: Resolution, permeable: bool) -> Mesh:
             joins.append((label[outermost, 1:, -1], label[outermost, :-1, -1]))
         else:
             joins.append((label[outermost, :, -1], label[outermost[twin], ::-1, -1]))
+            thin = label[abs(far - near)[sector] < THIN * radii[cylinder[sector], None]]
+            joins.append((thin[:, 1:], thin[:, :-1]))
         walls.append(sum(map(len, points)) + wall)
         points.append(z)
         labels.append(label)

@@ -89,8 +89,9 @@ class Basis:
         self.projected = projected
         return columns
 
-    def eigenmodes(self, walls: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-        factors = zip((1, *walls), self.projected, strict=False)
+    def eigenmodes(self, walls: tuple[float, float], size: int) -> tuple[np.ndarray, np.ndarray]:
+        """In its first `size` rows."""
+        factors = zip((1, *walls), self.projected[:, :size, :size], strict=False)
         matrix = sum(factor * small for factor, small in factors)
         vectors = np.linalg.eigh(matrix)[1]
         # Rayleigh quotients keep a slow rate's digits, which the eigenvalues lose to the fastest.
@@ -116,11 +117,12 @@ class Model:
         bx, by = operators.drift
         self._drifts = [axis.real * bx + axis.imag * by for axis in axes]
         self._coupling = np.zeros((len(axes), len(sides), 0))
-        self._known: dict[tuple[float, float], Modes] = {}
+        self.sizes = [(len(sides), 0)]  # of the two bases, at each stage
+        self._last: tuple[object, Modes] | None = None
 
     @property
     def size(self) -> int:
-        return max(self._coupling.shape[1:])
+        return max(self.sizes[-1])
 
     def add(self, real: np.ndarray, imaginary: np.ndarray) -> None:
         _, a, b = self._coupling.shape
@@ -131,18 +133,26 @@ class Model:
             small[a:, :b] = (self.imaginary.rows[:b] @ (drift @ new[0])).T
             small[:, b:] = -self.real.rows @ (drift @ new[1])
         self._coupling = coupling
-        self._known.clear()
+        self.sizes.append(coupling.shape[1:])
 
-    def modes(self, walls: tuple[float, float]) -> Modes:
-        if walls not in self._known:
+    def modes(self, walls: tuple[float, float], stage: int = -1) -> Modes:
+        """Of the model as it was after that many additions."""
+        m, n = self.sizes[stage]
+        if not self._last or self._last[0] != (walls, m, n):
             sides, stiffness = len(self._shares), self.real.projected[0]
             stiffness[:sides] = stiffness[:, :sides] = 0  # but for rounding
-            (slow, a), (fast, b) = self.real.eigenmodes(walls), self.imaginary.eigenmodes(walls)
-            inside = np.zeros((len(a) + len(b) if sides == 2 else 0,) * 2)
+            (slow, a), (fast, b) = (
+                self.real.eigenmodes(walls, m),
+                self.imaginary.eigenmodes(walls, n),
+            )
+            inside = np.zeros((m + n if sides == 2 else 0,) * 2)
             if sides == 2:
-                inside[: len(a), : len(a)] = a.T @ self.real.projected[3] @ a
-                inside[len(a) :, len(a) :] = b.T @ self.imaginary.projected[3] @ b
-            uniform = np.hstack([a[:sides], np.zeros((sides, len(b)))])
-            rates, coupling = np.concatenate([slow, fast]), a.T @ self._coupling @ b
-            self._known = {walls: Modes((a, b), rates, coupling, inside, uniform, self._shares)}
-        return self._known[walls]
+                inside[:m, :m] = a.T @ self.real.projected[3, :m, :m] @ a
+                inside[m:, m:] = b.T @ self.imaginary.projected[3, :n, :n] @ b
+            uniform = np.hstack([a[:sides], np.zeros((sides, n))])
+            rates, coupling = np.concatenate([slow, fast]), a.T @ self._coupling[:, :m, :n] @ b
+            self._last = (
+                (walls, m, n),
+                Modes((a, b), rates, coupling, inside, uniform, self._shares),
+            )
+        return self._last[1]

@@ -23,14 +23,14 @@ from spinprint.solvers.pde.cost import Budget, basis_seconds, mesh_seconds, step
 from spinprint.solvers.pde.enrich import enrich
 from spinprint.solvers.pde.mesh import mesh_of
 from spinprint.solvers.pde.operators import Operators, operators_of
-from spinprint.solvers.pde.reduced import Model
-from spinprint.solvers.pde.resolution import Resolution, first_order
+from spinprint.solvers.pde.reduced import Model, Modes
+from spinprint.solvers.pde.resolution import Resolution
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands, spread
 
 log = logging.getLogger("spinprint.pde")
 
-# Shares of the bound. The nodes in b take up to a tenth, and the azimuths all that is left.
+# Shares of the bound. The nodes in b take up to an eighth, and the azimuths all that is left.
 BASIS = 0.15
 # For the mesh and for the time steps. The first is what costs in a pack, the second in a lattice.
 IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
@@ -80,6 +80,7 @@ class Band:
     ) -> None:
         self.cell, self.waters, self.sweeps, self.tolerance = cell, waters, sweeps, tolerance
         self.budget, self.azimuths = budget, Azimuths(cell.rotations)
+        self.coarsest = Resolution.first(waters, sweeps, tolerance, bool(cell.rotations))
         shares = IN_LATTICE if cell.rotations else IN_PACK
         self.mesh_aim, self.time_aim = tolerance * np.array(shares)
         self._halvings: dict[tuple[Water, Sweep], int] = {}
@@ -109,7 +110,7 @@ class Band:
 
     def _choose_order(self, directions: list[list[complex]]) -> tuple[int, list[Run], float]:
         """The lowest order that one more confirms, runs in these directions, and their error."""
-        checked, first = spread(self.waters, CHECKED), first_order(self.tolerance)
+        checked, first = spread(self.waters, CHECKED), self.coarsest.order
         runs = [self._run(first, axes, self.waters) for axes in directions]
         for order in range(first, HIGHEST_ORDER):
             finer = [self._run(order + 1, axes, checked) for axes in directions]
@@ -158,7 +159,7 @@ class Band:
     def _operators(self, order: int) -> Operators:
         if not self._mesh or self._mesh[0] != order:
             self._mesh, water = None, self.waters[0]  # two meshes of a large pack would not fit
-            resolution = Resolution.of(order, self.waters, self.sweeps)
+            resolution = self.coarsest._replace(order=order)
             mesh = mesh_of(self.cell, resolution, bool(water.permeability_um_ms))
             self._mesh = order, operators_of(mesh, water.inner_ratio)
             self.budget.spend(mesh_seconds(len(self._mesh[1].mass)))
@@ -170,21 +171,22 @@ class Band:
         nodes = len(operators.mass)
         most = min(MOST_VECTORS, int(BASIS_BYTES / 16 / nodes))
         model = Model(operators, axes, bool(waters[0].relaxivity_um_ms), most)
-        # A pack's response has so many features that one round may meet none that is missing.
-        quiet = 1 if self.cell.rotations and len(axes) == len(self.sweeps) == 1 else 2
-        aim, first = BASIS * self.tolerance, 997 * self._runs
-        error = enrich(model, waters, self.sweeps, aim, quiet, first)
+        smooth = bool(self.cell.rotations) and len(axes) == 1 and not waters[0].permeability_um_ms
+        needs = enrich(model, waters, self.sweeps, BASIS * self.tolerance, smooth, 997 * self._runs)
         log.debug("%d nodes, %d vectors", nodes, model.size)
         self.budget.spend(basis_seconds(nodes, model.size))
-        run = {key: self._stepped(model, *key) for key in product(waters, self.sweeps)}
-        return {key: Found(values, own + error) for key, (values, own) in run.items()}
+        run = {}
+        for (water, (stage, error)), sweep in product(zip(waters, needs, strict=True), self.sweeps):
+            values, own = self._stepped(model.modes(water.walls, stage), water, sweep)
+            run[water, sweep] = Found(values, error + own)
+        return run
 
-    def _stepped(self, model: Model, water: Water, sweep: Sweep) -> Found:
+    def _stepped(self, modes: Modes, water: Water, sweep: Sweep) -> Found:
         """Stiff modes make the steps second-order, so a third of a change is yet to come."""
-        modes, last = model.modes(water.walls), None
+        last, size = None, len(modes.rates) / 2
         for halvings in range(self._halvings.get((water, sweep), 0), MOST_HALVINGS + 1):
             steps = sweep.steps(water, halvings)
-            self.budget.spend(step_seconds(len(steps.lengths_ms), len(sweep.vectors), model.size))
+            self.budget.spend(step_seconds(len(steps.lengths_ms), len(sweep.vectors), size))
             values = modes.signals(water, steps, sweep.vectors, sweep.timing.mirror)
             if last is not None and (error := abs(values - last).max() / 3) <= self.time_aim:
                 self._halvings[water, sweep] = halvings - 1

@@ -9,7 +9,7 @@ from spinprint.solvers.pde.water import Water
 # The most that an element spans, in asinh(distance / throat) along an edge, and in the logarithm
 # of the distance from a wall.
 ALONG, ACROSS = 1.5, 1.5
-PHASE = 3.0  # the most that k·x changes along an element, in radians
+PHASE = 3.0  # the most that k·x changes along an element of a pack, in radians
 MOST_NODES = 400_000
 TOO_LARGE = f"its mesh would pass the limit of {MOST_NODES:,} nodes"
 
@@ -20,11 +20,10 @@ class Resolution(NamedTuple):
     layer: float  # the thinnest boundary layer
 
     @classmethod
-    def of(cls, order: int, waters: list[Water], sweeps: list[Sweep]) -> Self:
+    def first(cls, waters: list[Water], sweeps: list[Sweep], bound: float, lattice: bool) -> Self:
+        """The coarsest that is likely to do. A lattice's mesh is so small that it starts finer."""
+        order = (3 if bound > 5e-4 else 4) + lattice
         k = waters[-1].scale_um * max(sweep.largest_q_rad_um for sweep in sweeps)
         rate = max(s.timing.rates_ms[1] for s in sweeps) / min(w.pace for w in waters)
-        return cls(order, PHASE / (k or 1e-9), 3 * sqrt(min(waters[0].inner_ratio, 1) / rate))
-
-
-def first_order(tolerance: float) -> int:
-    return 3 if tolerance > 5e-4 else 4
+        phase = order if lattice else PHASE
+        return cls(order, phase / (k or 1e-9), 3 * sqrt(min(waters[0].inner_ratio, 1) / rate))

@@ -51,7 +51,9 @@ class Sweep:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From a last axis of histories to one of rows and copies."""
-        return values[..., self.weights] if self.weights.ndim == 1 else values @ self.weights.T
+        if self.weights.ndim == 1:
+            return values[..., self.weights]
+        return 1 - (1 - values) @ self.weights.T  # so a node whose signal is 1 can be left out
 
 
 def sweeps_of(protocol: Protocol, waters: list[Water], tolerance: float) -> list[Sweep]:
@@ -110,7 +112,7 @@ def _strengths(
     rates = np.max([(w.fastest_um2_ms, w.fastest_um2_ms - w.slowest_um2_ms) for w in waters], 0)
     own, member = _distinct(np.column_stack([radial, 0 * radial, axial]))
     (count_r, error_r), (count_a, error_a) = (
-        _nodes_needed(float(rate * unit_b * q.max() ** 2), tolerance / 40)
+        _nodes_needed(float(rate * unit_b * q.max() ** 2), tolerance / (32 if rates[1] else 16))
         for rate, q in zip(rates, (radial, axial), strict=True)
     )
     if len(own) <= count_r * count_a:
@@ -118,7 +120,8 @@ def _strengths(
     (nodes_r, weights_r), (nodes_a, weights_a) = _in_b(radial, count_r), _in_b(axial, count_a)
     vectors = np.stack(np.broadcast_arrays(nodes_r[:, None], 0, nodes_a), axis=-1)
     weights = (weights_r[:, :, None] * weights_a[:, None]).reshape(len(radial), -1)
-    return vectors.reshape(-1, 1, 3), weights, 2 * (error_r + error_a)
+    first = int(not any(w.lossy for w in waters))
+    return vectors.reshape(-1, 1, 3)[first:], weights[:, first:], 2 * (error_r + error_a)
 
 
 def _lagrange(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +141,7 @@ def _nodes_needed(attenuation: float, tolerance: float) -> tuple[int, float]:
     """And their error, for free water at this bD. Walls only make the signal smoother in b."""
     if not attenuation:
         return 1, 0.0
-    for count in range(4, 257, 4):
+    for count in range(5, 258, 4):
         x = np.sin(np.linspace(0, pi / 2, 8 * count)) ** 2
         nodes, weights = _lagrange(x, count)
         error = abs(weights @ np.exp(-attenuation * nodes) - np.exp(-attenuation * x)).max()
