@@ -18,11 +18,13 @@ def mesh_seconds(nodes: float) -> float:
 
 
 def basis_seconds(nodes: float, vectors: float) -> float:
-    return vectors * (2e-4 + nodes * (2e-7 + 1e-9 * vectors))
+    return vectors * (3e-4 + 3e-6 * vectors + nodes * (2e-7 + 1e-9 * vectors))
 
 
 def step_seconds(steps: float, histories: int, vectors: float) -> float:
-    return 4e-5 + steps * ceil(histories / 12) * vectors * (5e-8 + 3e-9 * vectors)
+    return 4e-5 + steps * ceil(histories / 8) * vectors * (5e-8 + 2e-9 * vectors) * (
+        1 + (steps > 256)
+    )
 
 
 @dataclass
@@ -88,11 +90,14 @@ def _band_cost(
         vectors, azimuths = 12 + 2 * digits * sqrt(detail), 3 + detail / 2
     else:
         vectors, azimuths = 20 + digits**2 * (0.7 + detail), 5 + digits * detail
+    vectors *= 1.4 if top.permeability_um_ms else 1
     vectors, azimuths = (2 * vectors, 1) if turning else (vectors, azimuths)
     checks = min(azimuths, 2)
     stepping = len(waters) * sum(
         step_seconds(
-            digits * sweep.timing.counts(sweep.vectors, waters).sum(), len(sweep.vectors), vectors
+            digits * (1 + detail / 2) * sweep.timing.counts(sweep.vectors, waters).sum(),
+            len(sweep.vectors),
+            vectors,
         )
         for sweep in sweeps
     )

@@ -8,8 +8,8 @@ A basis made about k = 0, or from uniform water at any number of fixed k, settle
 where k r passes 1: it misses how a ramp shares water among the pockets between cylinders.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import product
 from math import ceil
 from typing import NamedTuple, TypeVar
@@ -19,6 +19,7 @@ import numpy as np
 from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.cell import Unsolved
 from spinprint.solvers.pde.reduced import WIDEST, Model
+from spinprint.solvers.pde.stepping import MOST_HALVINGS, Steps
 from spinprint.solvers.pde.sweeps import Sweep
 from spinprint.solvers.pde.water import Water, spread
 
@@ -51,8 +52,8 @@ def enrich(
     """Until the error is under `aim`. Returns what each of `waters`, which rise in scale, needs.
 
     A `smooth` response, as of a sealed lattice, only gains detail with the scale. Any other has so
-    many features that a round may meet none that is missing, and two in a row must pass. Draws are numbered from `first`, so that two
-    runs that are compared do not share what they miss.
+    many features that a round may meet none that is missing, and two in a row must pass. Draws are
+    numbered from `first`, so that two runs that are compared do not share what they miss.
     """
     probed, paces = spread(waters, PROBES), -np.log([water.pace for water in waters])
     count = len(model.operators.mass)
@@ -105,25 +106,44 @@ def _pick(items: Sequence[T] | np.ndarray, share: float) -> T:
     return items[min(int(share * len(items)), len(items) - 1)]
 
 
+def _steady(
+    water: Water, sweep: Sweep, least: int, run: Callable[[Steps], np.ndarray]
+) -> np.ndarray:
+    """The result of the coarsest steps under which it stays below 1. Water that is trapped under a
+    strong gradient can grow in long steps."""
+    for halvings in range(max(least, sweep.steady.get(water, 0)), MOST_HALVINGS):
+        if abs(result := run(sweep.steps(water, halvings))).max() < 1.05:
+            return result
+        sweep.steady[water] = halvings + 1
+    raise Unsolved("its time steps do not converge")
+
+
 def _probe(model: Model, stage: int, waters: list[Water], sweeps: list[Sweep]) -> np.ndarray:
     """Water × a few of its signals."""
     signals = []
     for water, sweep in product(waters, sweeps):
-        some = sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]
+        some = sweep.vectors[sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]]
         modes = model.modes(water.walls, stage)
-        steps, mirror = sweep.steps(water, 0), sweep.timing.mirror
-        signals.append(modes.signals(water, steps, sweep.vectors[some], mirror).ravel())
+        run = partial(modes.signals, water, vectors_rad_um=some, mirror=sweep.timing.mirror)
+        signals.append(_steady(water, sweep, 0, run).ravel())
     return np.concatenate(signals).reshape(len(waters), -1)
 
 
 def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sample:
     modes, vector = model.modes(water.walls), sweep.vectors[_pick(sweep.by_strength, draw[1])]
-    steps = sweep.steps(water, 1)
-    # The signal's error is the product of the residuals of both directions of time.
-    if not sweep.timing.mirror and draw[3] < 0.5:
-        steps = steps.reversed()
-    last = int(draw[4] * len(steps.lengths_ms))
-    (u,) = modes.states(water, steps.first(last + 1), vector[None], _pick(modes.sides, draw[5]))
+
+    def facing(steps: Steps) -> Steps:
+        """The signal's error is the product of the residuals of both directions of time."""
+        return steps if sweep.timing.mirror or draw[3] < 0.5 else steps.reversed()
+
+    steps = facing(sweep.steps(water, 1))
+    last, start = int(draw[4] * len(steps.lengths_ms)), _pick(modes.sides, draw[5])
+
+    def state(finer: Steps) -> np.ndarray:
+        count = (last + 1) * len(finer.lengths_ms) // len(steps.lengths_ms)
+        return modes.states(water, facing(finer).first(count), vector[None], start)[0]
+
+    u = _steady(water, sweep, 1, state)
     k = steps.profiles[last, 1] @ vector * water.scale_um
     slow, fast = sweep.timing.rates_ms
     length_ms = steps.lengths_ms[last]

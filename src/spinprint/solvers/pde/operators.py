@@ -39,7 +39,7 @@ def operators_of(mesh: Mesh, inner_diffusivity: float) -> Operators:
     jacobian[mesh.points == 0] = 0  # where an element closes on its cylinder's axis
     weights = abs(jacobian) * np.outer(weight_a, weight_b)
     count = int(mesh.nodes.max()) + 1
-    nodes = _fill_reducing(mesh.nodes, count)[mesh.nodes]
+    nodes = _fill_reducing(mesh, count)[mesh.nodes]
     mass = np.bincount(nodes.ravel(), weights.ravel(), count)
     inside = np.zeros(count, bool)
     inside[nodes[mesh.inside]] = True
@@ -81,18 +81,20 @@ def _diagonal(values: np.ndarray) -> sp.csr_array:
     return _rows(values[:, None], np.arange(len(values))[:, None], len(values))
 
 
-def _fill_reducing(nodes: np.ndarray, count: int) -> np.ndarray:
+def _fill_reducing(mesh: Mesh, count: int) -> np.ndarray:
     """New numbers for the nodes, by minimum degree. SciPy only offers that through SuperLU, whose
     incomplete factorisation costs least."""
-    flat = nodes.reshape(len(nodes), -1)
-    member = _rows(np.ones(flat.shape), flat, count)
+    # Nodes that are all joined to each other: those of an element, and a wall's two faces.
+    faces = mesh.nodes[mesh.walls, :, 0].reshape(len(mesh.walls), -1).T
+    cliques = mesh.nodes.reshape(len(mesh.nodes), -1), faces
+    member = sp.vstack([_rows(np.ones(nodes.shape), nodes, count) for nodes in cliques], "csr")
     graph = (member.T.tocsr() @ member + _diagonal(np.full(count, 1e9))).T
     options = {"SymmetricMode": True}
     numbers = spilu(graph, 1, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
-    # Within an element, each node joined to the element's first gives the same elimination tree.
-    flat = numbers[flat]
-    first = np.repeat(flat.min(axis=1), flat.shape[1])
-    star = sp.csr_array((np.ones(flat.size), (flat.ravel(), first)), (count, count))
+    # To join each node to its clique's first alone gives the same elimination tree.
+    joined = numbers[member.indices]
+    first = np.repeat(np.minimum.reduceat(joined, member.indptr[:-1]), np.diff(member.indptr))
+    star = sp.csr_array((np.ones(len(joined)), (joined, first)), (count, count))
     return np.array(_pde.Pattern(star.indptr, star.indices).postorder(), np.int32)[numbers]
 
 

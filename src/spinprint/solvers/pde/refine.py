@@ -25,6 +25,7 @@ from spinprint.solvers.pde.mesh import mesh_of
 from spinprint.solvers.pde.operators import Operators, operators_of
 from spinprint.solvers.pde.reduced import Model, Modes
 from spinprint.solvers.pde.resolution import Resolution
+from spinprint.solvers.pde.stepping import MOST_HALVINGS
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands, spread
 
@@ -35,7 +36,7 @@ BASIS = 0.15
 # For the mesh and for the time steps. The first is what costs in a pack, the second in a lattice.
 IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
-HIGHEST_ORDER, MOST_HALVINGS, MOST_AZIMUTHS = 9, 9, 129
+HIGHEST_ORDER, MOST_AZIMUTHS = 9, 129
 MOST_VECTORS, BASIS_BYTES = 320, 360e6
 CHECKED = 5  # waters that are solved on the finer mesh too
 
@@ -48,6 +49,7 @@ class Found(NamedTuple):
 Run = dict[tuple[Water, Sweep], Found]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # steps that overflow are halved
 def solve(
     cell: Cell, waters: list[Water], protocol: Protocol, tolerance: float, most_seconds: float = inf
 ) -> tuple[np.ndarray, np.ndarray]:

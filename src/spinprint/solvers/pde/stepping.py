@@ -13,9 +13,10 @@ import numpy as np
 from spinprint.protocols.protocol import Profile
 from spinprint.solvers.pde.water import Water
 
-# The coarsest steps: the most that q²D h may be (past 1, trapped water can grow), the most that q
+# The coarsest steps: the most that q²D h may be (the method is stable to 2.78), the most that q
 # may change as a share of its peak, and the longest as a share of the gradient's duration.
 MOST_LOSS, MOST_SWING, LONGEST = 1.0, 0.25, 0.25
+MOST_HALVINGS = 9
 # After a sharp pulse, steps grow by this factor, from no less than this share of a full one.
 GROWTH, SHORTEST = 3.0, 1e-4
 

@@ -32,6 +32,7 @@ class Sweep:
     weights: np.ndarray  # each one's history, or one × history where they are interpolated
     error: float  # of that interpolation
     largest_q_rad_um: float  # across the axis
+    steady: dict[Water, int] = field(default_factory=dict)  # the fewest halvings found to be stable
     _steps: dict[tuple[float, float, int], Steps] = field(default_factory=dict)
 
     @property
