@@ -46,7 +46,9 @@ class FirstFormat(ClosedForm):
 def test_stored_signals_are_averaged_where_there_are_no_tables(caplog):
     d = FirstFormat(radii=[4], symmetry="none", gradients=table(count=40))
     signal = d.turned(np.array([0.6, 0.8, 0]))[2]
-    result = fit(d, signal, model="powder", bval=d.b + 5, bvec=d.direction + (d.b == 0)[:, None] * Z)
+    result = fit(
+        d, signal, model="powder", bval=d.b + 5, bvec=d.direction + (d.b == 0)[:, None] * Z
+    )
     assert result.fraction.item() == pytest.approx(0.6, abs=0.01)
     assert "too few to average" not in caplog.text
     with pytest.raises(InputError, match="stored only at the b-values"):

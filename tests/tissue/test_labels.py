@@ -5,6 +5,7 @@ import pytest
 import tifffile
 from geometries import WATER, mask_file, section_file
 from physics import assert_within, pgse
+from PIL import Image
 
 import spinprint
 from spinprint.substrates.cells import Labels, read_mask
@@ -127,3 +128,16 @@ def test_a_wrong_myelin_value_is_refused(value, message, tmp_path):
     spec = section_file(tmp_path, 127 * rings(9, 0.3), 1, myelin_value=value)
     with pytest.raises(spinprint.InputError, match=message):
         spinprint.simulate(spec, PROTOCOL)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_colours_of_one_brightness_are_separate_labels(tmp_path, name, caplog):
+    colours = np.uint8([[0, 0, 0], [255, 0, 0], [0, 0, 255], [255, 255, 255]])
+    stripes = np.tile(np.repeat(np.arange(4), 5), (6, 1))
+    Image.fromarray(colours[stripes]).save(tmp_path / name)
+    built = read_mask(tmp_path / name, (1, 1), "separate")
+    assert len(np.unique(built.values)) == 4
+    read_mask(tmp_path / name, (1, 1))
+    assert "#0000ff and #ff0000, are merged" in caplog.text
+    with pytest.raises(spinprint.InputError, match="Save myelin as a grey"):
+        read_mask(tmp_path / name, (1, 1), myelin=127)

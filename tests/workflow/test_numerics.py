@@ -17,7 +17,7 @@ def source_digest():
     digest = sha256()
     for path in sorted(SOURCE.rglob("*")):
         name = path.relative_to(SOURCE).as_posix()
-        if path.suffix in (".py", ".h", ".cpp", ".cu") and not ELSEWHERE.match(name):
+        if path.suffix in (".py", ".h", ".hpp", ".cpp", ".cu") and not ELSEWHERE.match(name):
             comment = "#" if path.suffix == ".py" else "//"
             for line in path.read_text(encoding="utf-8").splitlines():
                 if line.strip() and not line.lstrip().startswith(comment):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.colours import named
 
 log = logging.getLogger("spinprint")
 
@@ -43,7 +44,7 @@ class Levels:
         """With `separate`, each value is a cell of its own, so none need be 0."""
         if not self.low < self.high:
             return
-        span = f"from {self.low:g} to {self.high:g}"
+        span = f"from {named(self.low)} to {named(self.high)}"
         remedy = "Use kind: stack to segment grey levels, or save a mask whose outside is 0."
         # Neighbours share a label but for a cell's border; noise or blur leaves few of them equal.
         grey = self.unequal > 0.6 * self.pairs

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.colours import Flatten, brightness
 from spinprint.substrates.cells.files import check_length, reading
-from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um, without_colour
+from spinprint.substrates.cells.tiff import tiff_planes, tiff_voxel_um
 from spinprint.substrates.cells.voxels import MAX_VOXELS, Voxels, pack_bits
 
 log = logging.getLogger("spinprint")
@@ -36,7 +37,7 @@ Source = tuple[Sequence[int], Sequence[float] | None, Slabs]  # shape, stated vo
 class Image:
     shape: tuple[int, int, int]  # (nx, ny, nz)
     voxel_um: tuple[float, float, float]
-    slabs: Slabs  # the values as stored; of a colour picture, the brightest channel
+    slabs: Slabs  # the values as stored, with one for each colour
     section: bool = False  # a single picture, whose columns are x
 
     def array(self) -> np.ndarray:
@@ -97,7 +98,10 @@ def _is_section(path: Path, *version: int) -> bool:
 
 @contextmanager
 def open_image(
-    path: Path | str, voxel_um: Sequence[float] | None, sections: bool = False
+    path: Path | str,
+    voxel_um: Sequence[float] | None,
+    sections: bool = False,
+    flatten: Flatten = brightness,
 ) -> Iterator[Image]:
     """With `sections`, a single picture is taken as a stack of one plane."""
     path = Path(path)
@@ -107,7 +111,7 @@ def open_image(
         with reading(path, form):
             if opener is None:
                 raise InputError(f"{path}: an image's name must end in {', '.join(_FORMS)}.")
-            shape, stated_um, slabs = opener(path, stack)
+            shape, stated_um, slabs = opener(path, stack, flatten)
         section = len(shape) == 2 and form != "a NumPy array" and form != "NIfTI"
         if section and not sections:
             raise InputError(
@@ -167,7 +171,7 @@ def _voxel_size(
     return dx, dy, dz
 
 
-def _tiff(path: Path, stack: ExitStack) -> Source:
+def _tiff(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
     import tifffile
 
     file: Any = stack.enter_context(path.open("rb"))
@@ -188,11 +192,11 @@ def _tiff(path: Path, stack: ExitStack) -> Source:
         shutil.copyfileobj(archive.open(members[0]), file)
         file.seek(0)
     tiff = stack.enter_context(tifffile.TiffFile(file, name=path.name.removesuffix(".zip")))
-    shape, planes = tiff_planes(path, tiff, file)
+    shape, planes = tiff_planes(path, tiff, file, flatten)
     return shape, tiff_voxel_um(tiff), lambda: ((z, 0, p[None]) for z, p in enumerate(planes()))
 
 
-def _png(path: Path, stack: ExitStack) -> Source:
+def _png(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
     from PIL.PngImagePlugin import PngImageFile
 
     # Not Image.open, whose limit on pixels is below a slide scanner's sections.
@@ -209,12 +213,12 @@ def _png(path: Path, stack: ExitStack) -> Source:
             used = colours[np.unique(plane)]
             # Greys are the picture's values; other colours only tell its labels apart.
             plane = colours[plane, 0] if (used == used[:, :1]).all() else plane
-        yield 0, 0, without_colour(plane, 2)[None] if plane.ndim == 3 else plane[None]
+        yield 0, 0, flatten(plane, 2)[None] if plane.ndim == 3 else plane[None]
 
     return picture.size, None, slabs
 
 
-def _nifti(path: Path, stack: ExitStack) -> Source:
+def _nifti(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
     import nibabel
 
     image: Any = nibabel.load(path, mmap=False, keep_file_open=True)
@@ -241,7 +245,7 @@ def _unpacked_size(path: Path) -> int:
         return stream.seek(8 * MAX_VOXELS + SLAB_BYTES)
 
 
-def _npy(path: Path, stack: ExitStack) -> Source:
+def _npy(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
     # Mapped for its header only: mapped pages would count as the job's memory.
     array = np.lib.format.open_memmap(path, mode="r")
 
@@ -259,7 +263,7 @@ def _npy(path: Path, stack: ExitStack) -> Source:
     return array.shape, None, slabs
 
 
-_FORMS: dict[str, tuple[str, Callable[[Path, ExitStack], Source] | None]] = {
+_FORMS: dict[str, tuple[str, Callable[[Path, ExitStack, Flatten], Source] | None]] = {
     ".tif": ("TIFF", _tiff),
     ".tiff": ("TIFF", _tiff),
     ".zip": ("a zipped TIFF", _tiff),

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.colours import label, named
 from spinprint.substrates.cells.greys import Levels
 from spinprint.substrates.cells.images import Image, open_image
 from spinprint.substrates.cells.voxels import Voxels, pack_bits
@@ -118,7 +119,7 @@ def read_mask(
 ) -> Voxels | Labels:
     """A plain mask comes as Voxels, at one bit a voxel."""
     levels, separate = Levels(), labels == "separate"
-    with open_image(path, voxel_um, sections=True) as image:
+    with open_image(path, voxel_um, sections=True, flatten=label) as image:
         built: Voxels | Labels
         if plain := not (image.section or separate or myelin is not None):
             built = image.where(levels.add)
@@ -134,9 +135,13 @@ def read_mask(
             raise InputError(f"{path}: every voxel is {values}, so the mask has no inside.")
         if labels is None and levels.low < levels.high and (pair := _touching(image, myelin)):
             log.warning(
-                "%s: labels that touch, such as %g and %g, are merged into one cell. Give labels: "
+                "%s: labels that touch, such as %s and %s, are merged into one cell. Give labels: "
                 "separate to keep a wall between them, or merge to confirm this.%s",
-                *(path, *pair, " If one is myelin, give myelin_value." * (myelin is None)),
+                *(
+                    path,
+                    *map(named, pair),
+                    " If one is myelin, give myelin_value." * (myelin is None),
+                ),
             )
     return built
 
@@ -162,8 +167,11 @@ def _labelled(
     codes = np.where(found == 0, OUTSIDE, FIRST_CELL + separate * np.arange(len(found)))
     if myelin is not None:
         if not (found == myelin).any():
-            listed = ", ".join(f"{value:g}" for value in found[:8]) + ", …" * (len(found) > 8)
-            raise InputError(f"{path}: no voxel has the myelin_value {myelin:g}; it has {listed}.")
+            listed = ", ".join(map(named, found[:8])) + ", …" * (len(found) > 8)
+            advice = " Save myelin as a grey." * ("#" in listed)
+            raise InputError(
+                f"{path}: no voxel has the myelin_value {myelin:g}; it has {listed}.{advice}"
+            )
         codes[found == myelin] = MYELIN
     codes = codes.astype(np.min_scalar_type(codes.max()))
     values = np.empty(image.shape[::-1], codes.dtype)

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.cells.colours import Flatten
 from spinprint.substrates.cells.files import check_length
 
 log = logging.getLogger("spinprint")
@@ -26,7 +27,7 @@ _UNITS_UM = {
 
 
 def tiff_planes(
-    path: Path, tiff: Any, file: IO[bytes]
+    path: Path, tiff: Any, file: IO[bytes], flatten: Flatten
 ) -> tuple[tuple[int, ...], Callable[[], Iterator[np.ndarray]]]:
     """(nx, ny, nz), or a single picture's (nx, ny); and a function that yields each plane."""
     _check_whole(path, tiff, file)
@@ -67,7 +68,7 @@ def tiff_planes(
 
     def planes() -> Iterator[np.ndarray]:
         for plane in map(read, range(count)):
-            yield without_colour(plane, page.axes.index("S")) if "S" in page.axes else plane
+            yield flatten(plane, page.axes.index("S")) if "S" in page.axes else plane
 
     size = page.imagewidth, page.imagelength
     return (*size, count) if count > 1 else size, planes
@@ -103,12 +104,6 @@ def _check_axes(path: Path, stacked: dict[str, int], count: int) -> None:
         "channel at one time as a stack of its own (in Fiji: Image > Duplicate). If its pages are "
         "z after all, mark them as slices (Image > Properties)."
     )
-
-
-def without_colour(plane: np.ndarray, axis: int) -> np.ndarray:
-    """The brightest of red, green and blue; never alpha."""
-    colours = np.moveaxis(plane, axis, 0)
-    return colours[: 3 if len(colours) > 2 else 1].max(axis=0)
 
 
 def _decode(page: Any, file: IO[bytes]) -> np.ndarray:
