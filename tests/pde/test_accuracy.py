@@ -156,6 +156,6 @@ def test_a_scale_within_a_grid_is_that_scale_alone():
 def test_narrower_vectors_give_the_same_signal(lanes, monkeypatch):
     arguments = HEXAGONAL | WALLS["leaky"], pgse([500, 3000], 5)
     widest = solved(*arguments)
-    for module in ("reduced", "enrich"):
+    for module in ("operators", "reduced", "enrich"):
         monkeypatch.setattr(f"spinprint.solvers.pde.{module}.WIDEST", lanes)
     np.testing.assert_allclose(solved(*arguments)["signal"], widest["signal"], atol=2e-5)

@@ -4,10 +4,31 @@ import numpy as np
 
 class Pattern:
     def __init__(self, starts: np.ndarray, columns: np.ndarray, /) -> None: ...
+    def entry(self, row: int, column: int, /) -> int: ...
     def postorder(self) -> list[int]: ...
     @property
     def fill(self) -> int: ...
 
+def assemble(
+    pattern: Pattern,
+    nodes: np.ndarray,
+    root: np.ndarray,
+    along: np.ndarray,
+    across: np.ndarray,
+    row_slopes: np.ndarray,
+    column_slopes: np.ndarray,
+    terms: np.ndarray,
+    /,
+) -> None: ...
+def multiply(
+    pattern: Pattern,
+    lower: np.ndarray,
+    sign: float,
+    vectors: np.ndarray,
+    products: np.ndarray,
+    widest: int,
+    /,
+) -> None: ...
 def krylov(
     pattern: Pattern,
     terms: np.ndarray,

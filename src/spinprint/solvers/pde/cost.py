@@ -10,11 +10,11 @@ from spinprint.solvers.pde.resolution import MOST_NODES, TOO_LARGE, Resolution
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands
 
-NODE_MB = 2.2e-3
+NODE_MB, MOST_MB = 3e-3, 1200
 
 
 def mesh_seconds(nodes: float) -> float:
-    return 3e-3 + 8e-6 * nodes
+    return 3e-3 + 5e-6 * nodes
 
 
 def basis_seconds(nodes: float, vectors: float) -> float:
@@ -70,7 +70,7 @@ def shape_cost(size: Size, waters: list[Water], protocol: Protocol, tolerance: f
                 seconds, nodes = seconds + taken, max(nodes, finest)
     if nodes > 1.5 * MOST_NODES:  # nearer the limit, only the mesh itself can tell
         raise Unsolved(TOO_LARGE)
-    return Cost(seconds, ceil(BASE_MB + NODE_MB * nodes))
+    return Cost(seconds, min(ceil(BASE_MB + NODE_MB * nodes), MOST_MB))
 
 
 def _band_cost(

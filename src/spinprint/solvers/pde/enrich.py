@@ -18,7 +18,8 @@ import numpy as np
 
 from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.cell import Unsolved
-from spinprint.solvers.pde.reduced import WIDEST, Model
+from spinprint.solvers.pde.operators import WIDEST
+from spinprint.solvers.pde.reduced import Model
 from spinprint.solvers.pde.stepping import MOST_HALVINGS, Steps
 from spinprint.solvers.pde.sweeps import Sweep
 from spinprint.solvers.pde.water import Water, spread
@@ -29,7 +30,6 @@ SAMPLES, DEPTH = 4, 2  # of a round, and vectors from each
 # The residual is that before a round's vectors join, and overstates the error after by this much.
 GAIN = 8
 PROBES = 5  # waters whose signals are watched
-NARROW_FILL = 3_000_000  # past this many entries in a factor, two are held at once and not four
 # Steps of a sequence that fills the unit cube evenly: 1/g, 1/g², … with g⁸ = g + 1.
 STRIDES = 1.0969815577985598 ** -np.arange(1, 8)
 
@@ -96,8 +96,7 @@ def _extend(model: Model, samples: list[Sample], sources: np.ndarray, chains: np
         np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
     weights = np.array([sample.weights for sample in samples])
     matrices = operators.pattern, operators.terms, operators.diagonals, weights, operators.mass
-    narrow = operators.pattern.fill > NARROW_FILL
-    _pde.krylov(*matrices, sources, chains, responses, narrow, WIDEST)
+    _pde.krylov(*matrices, sources, chains, responses, operators.narrow, WIDEST)
     model.add(*chains)
     return max(abs(r - s.response) * s.time for r, s in zip(responses, samples, strict=True))
 
@@ -137,7 +136,7 @@ def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sampl
         return steps if sweep.timing.mirror or draw[3] < 0.5 else steps.reversed()
 
     steps = facing(sweep.steps(water, 1))
-    last, start = int(draw[4] * len(steps.lengths_ms)), _pick(modes.sides, draw[5])
+    last, start = int(draw[4] * len(steps.lengths_ms)), modes.sides[int(draw[5] * len(modes.sides))]
 
     def state(finer: Steps) -> np.ndarray:
         count = (last + 1) * len(finer.lengths_ms) // len(steps.lengths_ms)

@@ -3,17 +3,19 @@
 The real and the imaginary part of u have a basis each. So the model is real, and holds for -k too.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from spinprint.solvers.pde import _pde
-from spinprint.solvers.pde.operators import Operators
+from spinprint.solvers.pde.operators import WIDEST, Operators
 from spinprint.solvers.pde.stepping import Steps
 from spinprint.solvers.pde.water import Water
 
-WIDEST = 8  # lanes of a vector; the kernels take fewer where the processor has fewer
+Matrix = Callable[[np.ndarray], np.ndarray]  # applied to each row
+
 # A unit vector adds nothing if less than this is left of it beside a basis.
 NEGLIGIBLE = 1e-8
 # Among new vectors, a direction repeats the others below this squared singular value.
@@ -58,17 +60,17 @@ class Modes(NamedTuple):
 class Basis:
     """Rows that are orthonormal under the mass, and symmetric matrices projected on them."""
 
-    def __init__(self, mass: np.ndarray, matrices: list[csr_array], most: int) -> None:
+    def __init__(self, mass: np.ndarray, matrices: list[Matrix], most: int) -> None:
         self._mass, self._matrices = mass, matrices
         self._store = np.empty((most, len(mass)))  # takes memory only as it fills
         self.rows = self._store[:0]
         self.projected = np.zeros((len(matrices), 0, 0))
 
     def add(self, vectors: np.ndarray) -> np.ndarray:
-        """Returns the new rows, as columns. `vectors` is overwritten."""
+        """Returns the new rows. `vectors` is overwritten."""
         # A second pass removes the rounding that the first amplifies.
         for _ in range(2):
-            vectors -= ((vectors * self._mass) @ self.rows.T) @ self.rows
+            vectors -= (self.rows @ (vectors * self._mass).T).T @ self.rows
             gram = (vectors * self._mass) @ vectors.T
             norms = np.sqrt(gram.diagonal())
             scales = np.divide(1, norms, out=0 * norms, where=norms > NEGLIGIBLE)
@@ -80,14 +82,13 @@ class Basis:
     def append(self, orthonormal: np.ndarray) -> np.ndarray:
         old, size = len(self.rows), len(self.rows) + len(orthonormal)
         self._store[old:size], self.rows = orthonormal, self._store[:size]
-        columns = np.ascontiguousarray(orthonormal.T)
         projected = np.empty((len(self._matrices), size, size))
         projected[:, :old, :old] = self.projected
         for small, matrix in zip(projected, self._matrices, strict=True):
-            small[:, old:] = self.rows @ (matrix @ columns)
+            small[:, old:] = self.rows @ matrix(orthonormal).T
             small[old:, :old] = small[:old, old:].T
         self.projected = projected
-        return columns
+        return orthonormal
 
     def eigenmodes(self, walls: tuple[float, float], size: int) -> tuple[np.ndarray, np.ndarray]:
         """In its first `size` rows."""
@@ -107,15 +108,22 @@ class Model:
     ) -> None:
         self.operators, self.axes, self.most, mass = operators, axes, most, operators.mass
         permeable = bool(operators.inside.any())
-        matrices = [operators.stiffness, operators.wall, operators.jump, operators.inner_mass]
+        (bx, by, stiffness, jump), (_, inner_mass, wall) = operators.terms, operators.diagonals
+        matrices: list[Matrix] = [
+            partial(operators.times, stiffness, 1),
+            partial(np.multiply, wall),
+            partial(operators.times, jump, 1),
+            partial(np.multiply, inner_mass),
+        ]
         matrices = matrices[: 4 if permeable else 1 + relaxing]
         self.real, self.imaginary = (Basis(mass, matrices, most) for _ in range(2))
         sides = np.array([~operators.inside, operators.inside][: 1 + permeable], float)
         volumes = sides @ mass
         self.real.append(sides / np.sqrt(volumes)[:, None])
         self._shares = volumes / volumes.sum()
-        bx, by = operators.drift
-        self._drifts = [axis.real * bx + axis.imag * by for axis in axes]
+        self._drifts = [
+            partial(operators.times, axis.real * bx + axis.imag * by, -1) for axis in axes
+        ]
         self._coupling = np.zeros((len(axes), len(sides), 0))
         self.sizes = [(len(sides), 0)]  # of the two bases, at each stage
         self._last: tuple[object, Modes] | None = None
@@ -130,8 +138,8 @@ class Model:
         coupling = np.empty((len(self.axes), len(self.real.rows), len(self.imaginary.rows)))
         coupling[:, :a, :b] = self._coupling
         for small, drift in zip(coupling, self._drifts, strict=True):
-            small[a:, :b] = (self.imaginary.rows[:b] @ (drift @ new[0])).T
-            small[:, b:] = -self.real.rows @ (drift @ new[1])
+            small[a:, :b] = drift(new[0]) @ self.imaginary.rows[:b].T
+            small[:, b:] = -(self.real.rows @ drift(new[1]).T)
         self._coupling = coupling
         self.sizes.append(coupling.shape[1:])
 

@@ -20,11 +20,11 @@ from spinprint.protocols import Protocol
 from spinprint.solvers.pde.azimuths import Azimuths
 from spinprint.solvers.pde.cell import LEAST_GAP, Cell, Unsolved
 from spinprint.solvers.pde.cost import Budget, basis_seconds, mesh_seconds, step_seconds
-from spinprint.solvers.pde.enrich import enrich
+from spinprint.solvers.pde.enrich import DEPTH, SAMPLES, enrich
 from spinprint.solvers.pde.mesh import mesh_of
 from spinprint.solvers.pde.operators import Operators, operators_of
 from spinprint.solvers.pde.reduced import Model, Modes
-from spinprint.solvers.pde.resolution import Resolution
+from spinprint.solvers.pde.resolution import TOO_LARGE, Resolution
 from spinprint.solvers.pde.stepping import MOST_HALVINGS
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands, spread
@@ -37,7 +37,7 @@ BASIS = 0.15
 IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_AZIMUTHS = 9, 129
-MOST_VECTORS, BASIS_BYTES = 320, 360e6
+MOST_VECTORS, MOST_BYTES = 320, 820e6
 CHECKED = 5  # waters that are solved on the finer mesh too
 
 
@@ -171,7 +171,9 @@ class Band:
         """With the errors of its basis and of its time steps."""
         operators, self._runs = self._operators(order), self._runs + 1
         nodes = len(operators.mass)
-        most = min(MOST_VECTORS, int(BASIS_BYTES / 16 / nodes))
+        most = min(MOST_VECTORS, int((MOST_BYTES - operators.bytes) / 16 / nodes))
+        if most < 4 * SAMPLES * DEPTH <= MOST_VECTORS:
+            raise Unsolved(TOO_LARGE)
         model = Model(operators, axes, bool(waters[0].relaxivity_um_ms), most)
         smooth = bool(self.cell.rotations) and len(axes) == 1 and not waters[0].permeability_um_ms
         needs = enrich(model, waters, self.sweeps, BASIS * self.tolerance, smooth, 997 * self._runs)

@@ -3,55 +3,12 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdint>
 #include <vector>
 
 #include "lanes.hpp"
+#include "pattern.hpp"
 
 namespace pde {
-
-// The pattern of L in A = L D Lᴴ, from that of A's lower triangle by rows.
-struct Pattern {
-  int size;
-  std::vector<int> a_start, a_column;
-  std::vector<int> parent;     // the elimination tree
-  std::vector<int64_t> start;  // of each column of L
-  // Kept between factorisations: fresh pages would cost as much as the arithmetic.
-  struct alignas(64) Line {
-    char bytes[64];
-  };
-  std::vector<Line> workspace;
-  std::vector<int> row;
-
-  Pattern(int n, const int* starts, const int* columns)
-      : size(n), a_start(starts, starts + n + 1), a_column(columns, columns + starts[n]),
-        parent(n, -1), start(n + 1, 0) {
-    std::vector<int> seen(n, -1);
-    for (int i = 0; i < n; ++i) {
-      seen[i] = i;
-      for (int e = starts[i]; e < starts[i + 1]; ++e)
-        for (int j = columns[e]; seen[j] != i; j = parent[j]) {
-          if (parent[j] < 0) parent[j] = i;
-          seen[j] = i;
-          ++start[j + 1];
-        }
-    }
-    for (int j = 0; j < n; ++j) start[j + 1] += start[j];
-  }
-
-  // New numbers with the same fill, under which each subtree lies together in memory.
-  std::vector<int> postorder() const {
-    std::vector<int> span(size, 1), number(size), free(size);
-    for (int j = 0; j < size; ++j)
-      if (parent[j] >= 0) span[parent[j]] += span[j];
-    int top = size - 1;
-    for (int j = size - 1; j >= 0; --j) {
-      int& next = parent[j] < 0 ? top : free[parent[j]];
-      number[j] = next, free[j] = next - 1, next -= span[j];
-    }
-    return number;
-  }
-};
 
 // Sample s has the matrix A, the sum by weights[s] of four `terms`, the first two times i, and of
 // three `diagonals`. Its chain is (A⁻¹ M)^d g, for d from 1 to `depth`, made orthonormal to the

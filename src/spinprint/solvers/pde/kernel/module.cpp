@@ -1,6 +1,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/complex.h>
 #include <nanobind/stl/vector.h>
 
 #include <stdexcept>
@@ -17,6 +18,27 @@ namespace {
 
 void require(bool consistent) {
   if (!consistent) throw std::invalid_argument("the arrays' shapes do not agree");
+}
+
+void assemble(const pde::Pattern& pattern, Array<3, const int> nodes, Array<3> root,
+              Array<3, const std::complex<double>> along, Array<3, const std::complex<double>> across,
+              Array<2> row_slopes, Array<2> column_slopes, Array<2, double> terms) {
+  const size_t points = nodes.size(), rows = nodes.shape(1), columns = nodes.shape(2);
+  require(root.size() == points && along.size() == points && across.size() == points);
+  require(row_slopes.size() == rows * rows && column_slopes.size() == columns * columns);
+  require(terms.shape(0) >= 3 && terms.shape(1) == pattern.a_column.size());
+  pde::Assemble{pattern, int(nodes.shape(0)), int(rows), int(columns), nodes.data(), root.data(),
+                along.data(), across.data(), row_slopes.data(), column_slopes.data(), terms.data()}
+      .run();
+}
+
+void multiply(const pde::Pattern& pattern, Array<1> lower, double sign, Array<2> vectors,
+              Array<2, double> products, int widest) {
+  require(lower.size() == pattern.a_column.size() && vectors.shape(1) == size_t(pattern.size));
+  require(products.size() == vectors.size());
+  pde::Multiply work{pattern, lower.data(), sign, int(vectors.shape(0)), vectors.data(),
+                     products.data()};
+  pde::dispatch(work, widest);
 }
 
 void krylov(pde::Pattern& pattern, Array<2> terms, Array<2> diagonals, Array<2> weights,
@@ -60,8 +82,11 @@ NB_MODULE(_pde, m) {
            [](pde::Pattern* self, Array<1, const int> starts, Array<1, const int> columns) {
              new (self) pde::Pattern(int(starts.size()) - 1, starts.data(), columns.data());
            })
+      .def("entry", &pde::Pattern::entry)
       .def("postorder", &pde::Pattern::postorder)
       .def_prop_ro("fill", [](const pde::Pattern& pattern) { return pattern.start.back(); });
+  m.def("assemble", &assemble);
+  m.def("multiply", &multiply);
   m.def("krylov", &krylov);
   m.def("propagate", &propagate);
 }
