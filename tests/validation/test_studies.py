@@ -9,8 +9,9 @@ from PIL import Image
 
 from spinprint.cli import main
 from spinprint.solvers import mcf
+from spinprint.solvers.pde.water import Water
 from spinprint.solvers.walk import accuracy, readout
-from spinprint.validation import STUDIES, cells, density, hybrid, steps, voxel_size
+from spinprint.validation import STUDIES, cells, density, hybrid, solver, steps, voxel_size
 from spinprint.validation.study import Check, Options
 
 OPTIONS = Options(threads=1, backend="cpu")
@@ -20,6 +21,7 @@ SMALL = {
     "voxel-size": (voxel_size, voxel_size.Size(1500, 16, 4096, 100, (1, 4), 2048)),
     "cells": (cells, cells.Size(4096, 1, (50,), (0.14,), (344,), (1,), 0.1, (50,), (0.5,))),
     "steps": (steps, steps.Size(0.006, 0.2, (1.4, 2), ("dense lattice", "pore"))),
+    "solver": (solver, solver.Size(0.001, ("dense square",))),
 }
 
 
@@ -107,6 +109,17 @@ def test_steps_catches_a_rule_that_is_too_bold(monkeypatch):
     rule = accuracy.wall_step
     monkeypatch.setattr(accuracy, "wall_step", lambda *arguments: 2 * rule(*arguments))
     assert "dense lattice" in failures("steps", cases=("dense lattice",))
+
+
+def test_solver_catches_a_wrong_time_scale(monkeypatch):
+    pace = Water.pace.fget
+    monkeypatch.setattr(Water, "pace", property(lambda water: 1.05 * pace(water)))
+    assert "beyond walkers' bias" in failures("solver")
+
+
+def test_solver_fails_if_its_planted_fault_does_not_show(monkeypatch):
+    monkeypatch.setattr(solver, "FAULT", 0)
+    assert "planted fault" in failures("solver")
 
 
 def test_a_figure_that_is_not_a_number_fails():

@@ -10,6 +10,7 @@ STUDIES = {
     "voxel-size": "the grid's cell size, and the scatter between random packs",
     "cells": "masks and meshes against MCF",
     "steps": "the bias of the automatic time step",
+    "solver": "the solver without walkers against walkers",
 }
 
 
