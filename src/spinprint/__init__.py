@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from spinprint.simulation import simulate
 
 __all__ = ["InputError", "fit", "open_dictionary", "predict", "simulate"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use: every job of a build starts by importing this package.
 _HOMES = {

@@ -78,7 +78,7 @@ def test_plain_xarray_and_pandas_read_it(built):
     assert np.isnan(signals.extra.values[index.kind == "sphere"]).all()
     assert (built.output / index.geometry[4] / "pack.csv").exists()
 
-    assert (root["format_version"], root["spinprint_version"]) == (1, spinprint.__version__)
+    assert (root["format_version"], root["spinprint_version"]) == (2, spinprint.__version__)
     assert root["config"]["substrates"] == built.settings["substrates"]
     hashes = {name: sha256((built.folder / name).read_bytes()).hexdigest() for name in LISTS}
     assert root["input_sha256"] == hashes
@@ -106,6 +106,7 @@ def test_it_says_its_size_and_then_a_line_a_job(built):
     assert "estimated time" in lines[4]
     assert (jobs["geometry"], jobs["walk"]) == (3, 4)
     assert sum("steps (" in line for line in lines) == sum(jobs.values()) + 1
+    assert "the time is a guess" in lines.pop(5)  # the lists are not yet built
     assert len(lines) <= sum(jobs.values()) + len(jobs) + 15
 
 

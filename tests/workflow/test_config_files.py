@@ -159,7 +159,7 @@ def test_commas_without_spaces_part_a_list_where_nothing_else_could():
 
 def test_a_range_has_the_values_that_a_user_would_type():
     grid = Grid(AXONS | {"radius_um": {"from": 0.4, "to": 7, "step": 0.2}}, "")
-    assert grid.axes["radius_um"] == [float(f"{tenths}e-1") for tenths in range(4, 71, 2)]
+    assert list(grid.axes["radius_um"]) == [float(f"{tenths}e-1") for tenths in range(4, 71, 2)]
 
 
 def test_a_triple_is_one_value_and_a_list_of_them_an_axis():
