@@ -287,3 +287,15 @@ def test_a_voxel_does_not_depend_on_its_neighbours(singles, model):
     part = fit(AXONS, singles[2][70:80], model=model, noise="rician", csf=True, threads=1)
     for name in whole:
         np.testing.assert_allclose(whole[name][70:], part[name], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("model", MODELS[1:])
+def test_the_floor_stays_low_where_no_noise_level_can_be_measured(model, caplog):
+    b, direction = table((1000,), 15, 1)
+    clean = np.outer(np.linspace(0.7, 1, 20), water(b))
+    clean += (1 - clean[:, :1]) * bundle(AXONS, Z, 0.2, (b, direction), radius_um=3, fraction=0.5)
+    signals = magnitudes(np.random.default_rng(7), clean, 80)
+    result = fit(AXONS, signals, model=model, noise="rician", csf=True, bval=b, bvec=direction)
+    assert "give sigma" in caplog.text
+    assert result.rmse.max() < 2 / 80 and result.sigma.max() < 3 / 80
+    np.testing.assert_allclose(result.m0, 1, atol=0.05)

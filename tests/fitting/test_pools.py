@@ -67,6 +67,7 @@ def test_a_soma_is_recovered_beside_neurites(d, model):
     np.testing.assert_allclose(result.diffusivity_um2_ms[:, 0], 2.2, atol=0.15)
     assert ((result.soma_radius_um_sd > 0) & (result.soma_radius_um_sd < 0.2)).all()
     assert not result.soma_radius_um_at_edge.any()
+    assert "soma_diffusivity_um2_ms" not in result
     np.testing.assert_array_equal(
         d.index.radius_um[result.soma_entry.values], result.soma_radius_um.round()
     )

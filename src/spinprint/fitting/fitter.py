@@ -1,6 +1,5 @@
 """Fitting voxels in blocks, on several threads, by whichever method the model needs."""
 
-import logging
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +8,7 @@ from numbers import Integral
 
 import numpy as np
 
+from spinprint.fitting.advice import Misfits, warn_of_weights
 from spinprint.fitting.directions import Estimator, check_axes
 from spinprint.fitting.mixture import Mixture
 from spinprint.fitting.model import Model
@@ -19,15 +19,6 @@ from spinprint.fitting.search import Columns, Levels, Search
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
 from spinprint.solvers.walk.cpu import available_threads
-
-# A misfit is well above 1 past this many times what chance allows.
-POOR_MISFIT = 1.15
-# Beside the largest signal, a residual below this is no worse than a dictionary's own error.
-CLOSE_FIT = 0.002
-# The share of such voxels at which the user is told.
-POOR_SHARE = 0.1
-
-log = logging.getLogger("spinprint")
 
 
 def _count_threads(threads: int | None) -> int:
@@ -71,8 +62,8 @@ class Fitter:
             self._block = int(np.clip(10**9 // pairs, 1, 128))
         else:
             self._method, self._block = Mixture(model, self._noise, self._estimates), 64
-        self._fitted = self._poor = 0
-        self._unmeasured = False
+        self.misfits = Misfits(model, self._noise)
+        warn_of_weights(model)
 
     def __call__(
         self,
@@ -85,7 +76,7 @@ class Fitter:
         usable = np.flatnonzero(np.isfinite(signals).all(axis=1) & (signals > 0).any(axis=1))
         advance(len(signals) - len(usable))
 
-        def fit_block(rows: np.ndarray) -> tuple[Columns, int]:
+        def fit_block(rows: np.ndarray) -> tuple[Columns, Floats]:
             return self._fit(signals[rows], None if peaks is None else peaks[rows], sigma[rows])
 
         columns = self.columns(len(signals))
@@ -95,11 +86,10 @@ class Fitter:
             # In background noise, deconvolution can swap two constraints for ever. Either will do.
             warnings.filterwarnings("ignore", "maximum number of iterations exceeded")
             try:
-                for rows, (found, poor) in zip(blocks, pool.map(fit_block, blocks), strict=True):
+                for rows, (found, allowed) in zip(blocks, pool.map(fit_block, blocks), strict=True):
                     for name, column in found.items():
                         columns[name][rows] = column
-                    self._fitted, self._poor = self._fitted + len(rows), self._poor + poor
-                    self._unmeasured |= bool(np.isnan(found["misfit"]).any())
+                    self.misfits.count(signals[rows], sigma[rows], found, allowed)
                     advance(len(rows))
             finally:
                 pool.shutdown(cancel_futures=True)
@@ -118,34 +108,8 @@ class Fitter:
         """From results to their signals, voxel × measurement."""
         return Predictor(self.model)
 
-    def report_misfit(self, source: str) -> float:
-        """The share of voxels so far that the model does not describe, with a notice if large."""
-        share, options = self._poor / max(self._fitted, 1), self.model.options
-        if self._unmeasured and not options.on_grid:
-            log.warning(
-                "%s: the measurements are too few to tell noise from misfit, so misfit is NaN and "
-                "the sds rest on the residual alone; give sigma",
-                source,
-            )
-        if share >= POOR_SHARE:
-            remedies = {
-                "model dispersed or odf": options.model == "parallel" and self.model.has_axis,
-                "model odf": options.model == "dispersed",
-                "noise rician": options.noise == "gaussian",
-                "csf": not options.csf,
-                "pools": not options.pools,
-                "a wider grid where a parameter is at its edge": True,
-            }
-            log.warning(
-                "%s: misfit is well above 1 in %d of %d voxels, so their sds are widened and "
-                "their values may be biased. Try %s",
-                *(source, self._poor, self._fitted),
-                "; ".join(remedy for remedy, applies in remedies.items() if applies),
-            )
-        return share
-
-    def _fit(self, signals: Floats, peaks: Floats | None, sigma: Floats) -> tuple[Columns, int]:
-        """The results, and how many of the voxels fit poorly."""
+    def _fit(self, signals: Floats, peaks: Floats | None, sigma: Floats) -> tuple[Columns, Floats]:
+        """The results, and the largest misfit that chance allows in each voxel."""
         levels = Levels(sigma.copy(), np.full(len(sigma), np.inf))
         if (unknown := np.isnan(sigma)).any():
             magnitudes = self.model.options.noise == "rician"
@@ -153,16 +117,14 @@ class Fitter:
                 signals if unknown.all() else signals[unknown], magnitudes
             )
         found = self._method(signals, self._directions(signals, peaks), levels)
-        limit = POOR_MISFIT * np.sqrt(levels.allowed(found.pop("freedom")))
-        matters = found["rmse"] > CLOSE_FIT * signals.max(axis=1, initial=0)
-        poor = int(np.count_nonzero((found["misfit"] > limit) & matters))
+        allowed = np.sqrt(levels.allowed(found.pop("freedom")))
         order = np.argsort(-found["weight"], axis=1, kind="stable") if self._estimates else None
         for name, column in found.items():
             if column.ndim > 1 and name != "odf":
                 if order is not None:
                     column = column[np.arange(len(order))[:, None], order]
                 found[name] = column[:, : self._fascicles]
-        return found, poor
+        return found, allowed
 
     def _directions(self, signals: Floats, peaks: Floats | None) -> Floats:
         if self._estimator and len(signals):

@@ -89,8 +89,8 @@ def build_model(
         check_same(own, listed)
     measurements = Measurements(name, gradients.b_s_mm2, rows, timing_groups(stored, tables))
 
-    def compartment(members: Integers, basis: Basis | None = None) -> Compartment:
-        grids = Grids(dictionary.index.iloc[members], dictionary.varied)
+    def compartment(members: Integers, names: list[str], basis: Basis | None = None) -> Compartment:
+        grids = Grids(dictionary.index.iloc[members], names)
         if grids.axes > MAX_AXES and not options.on_grid:
             raise InputError(
                 f"{dictionary.path}: {grids.axes} parameters vary, past the limit of {MAX_AXES} "
@@ -100,6 +100,10 @@ def build_model(
             powder, shell = powder_signals(dictionary, members, measurements)
             basis = replace(standing_basis(powder), shell=shell)
         return Compartment(members, grids, basis)
+
+    def pool(members: Integers) -> Compartment:
+        values = dictionary.index.iloc[members][list(dictionary.varied)]
+        return compartment(members, list(values.columns[values.nunique(dropna=False) > 1]))
 
     basis = None
     if rotated:
@@ -113,8 +117,8 @@ def build_model(
         name,
         gradients,
         measurements.groups[rows],
-        compartment(entries, basis),
-        {pool: compartment(members) for pool, members in pools.items()},
+        compartment(entries, list(dictionary.varied), basis),
+        {substrate: pool(members) for substrate, members in pools.items()},
         np.exp(-decay) * options.csf,
         rotated and bool((index["symmetry"] == "axial").any()),
         0.0 if options.on_grid else _standard_error(stored, entries),

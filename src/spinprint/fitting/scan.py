@@ -204,13 +204,13 @@ def _fit_runs(scan: Scan, fitter: Fitter, maps: Maps) -> dict[str, Any]:
             "%s: the fit explains only %.0f%% of the variance; "
             "check the order of the volumes, the peaks' frame and the mask",
             scan.dwi.path,
-            100 * explained,
+            100 * max(explained, 0),
         )
     return {
         "voxels": total,
         "fitted": fitted,
         "explained": explained,
-        "misfit_share": fitter.report_misfit(str(scan.dwi.path)),
+        "misfit_share": fitter.misfits.report(str(scan.dwi.path)),
         "maps": maps.names(),
     }
 

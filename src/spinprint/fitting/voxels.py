@@ -71,7 +71,7 @@ def fit(
     )
     fitter = Fitter(prepared, None if vectors is None else vectors.shape[1], threads)
     columns = fitter(values, vectors, np.broadcast_to(level, len(values)))
-    fitter.report_misfit("signals")
+    fitter.misfits.report("signals")
     dimensions = ("voxel", "fascicle", "axis")
     return xarray.Dataset(
         {

@@ -94,10 +94,25 @@ class Mixer {
     count_freedom(components);
     if (model.rician.values.empty()) return;
     design.sigma = std::sqrt(noise());
-    // A floor that rests on the residual alone raises it in turn, and must not run away. Pure
-    // noise has a root mean square of √2 σ.
-    if (std::isnan(given_sigma))
-      design.sigma = lesser(design.sigma * std::sqrt(freedom / n), M_SQRT1_2);
+    if (!std::isnan(given_sigma)) return;
+    // A floor that rests on the residual alone raises it in turn, and must not run away. With no
+    // freedom left, the residual tells nothing of the noise.
+    design.sigma = freedom > 1 ? lesser(design.sigma * std::sqrt(freedom / n), highest_sigma()) : 0;
+  }
+
+  // No mean of magnitudes lies below the floor, √(π/2) σ. The fit says which are the dimmest.
+  double highest_sigma() const {
+    double limit = INFINITE, dimmest = 0;
+    for (int round = 0; round < 3; ++round) {
+      double count = 0, fitted = 0, measured = 0;
+      for (Index m = 0; m < n; ++m) {
+        const double share = design.fitted[m] <= limit ? model.repeats[m] : 0;
+        count += share, fitted += share * design.fitted[m], measured += share * design.signal[m];
+      }
+      if (!(count > 0)) break;
+      limit = fitted / count + 1e-9, dimmest = measured / count;
+    }
+    return greater(dimmest, 0.0) / std::sqrt(M_PI / 2);
   }
 
   Components with_pools(Components components) const {

@@ -69,16 +69,50 @@ class Pairs {
   }
 
   // Fills `chosen` and both masses, which come in as zeros.
-  void search(double signal_water, Likelihood& likelihood) {
+  void search(double signal_water, const Likelihood& plain) {
     wet = signal_water;
     const Index rank = model.rank;
     fascicles[0].dry_product(cross[0].data(), fascicles[1]);
     for (Index r = 0; r < rank; ++r)
       for (Index s = 0; s < rank; ++s) cross[1][s * rank + r] = cross[0][r * rank + s];
     descend();
+    const Likelihood first = widened(plain);
+    sweep(first);
+    // The descent can end so far from the best pair that it widened the posterior too much.
+    const Likelihood second = widened(plain);
+    if (first.variance(best) < TOO_WIDE * second.variance(best)) return;
+    for (Doubles& each : mass) std::fill(each.begin(), each.end(), 0.0);
+    sweep(second);
+  }
+
+ private:
+  static constexpr double FLOAT_ROUNDING = 6e-8;
+  // In noise variances: what the bound gives away, what the screen's rank is chosen to lose at
+  // worst, and the largest error with which a screened residual still enters the posterior.
+  static constexpr double SLACK = 4, TRUNCATION = 0.03, COARSEST = 0.1;
+  static constexpr double TOO_WIDE = 2;  // a ratio of variances
+
+  const Model& model;
+  std::array<Fascicle, 2>& fascicles;
+  std::array<Doubles, 2>& mass;
+  bool water;
+  Bound bound;
+  double wet = 0, best = 0;
+  std::array<Doubles, 2> cross, floors;  // cross[k]: dry basis kᵀ · the other's
+  Doubles remainder, left, right, unit, factor, exact;
+  std::vector<Index> rows, columns;
+  std::vector<std::pair<double, Index>> order;
+  Index coarse_rank = 0, width = 0;
+  std::vector<float> screened, kept_mass, kept_factors, coarse_factor;
+  Products<float> kept_products;
+
+  Likelihood widened(Likelihood likelihood) const {
     // Each of two fascicles has about half the weight.
     likelihood.widen(best, (model.coarseness[chosen[0]] + model.coarseness[chosen[1]]) / 4);
+    return likelihood;
+  }
 
+  void sweep(const Likelihood& likelihood) {
     const double variance = likelihood.variance(best);
     for (int k : {0, 1})
       bound(floors[k], fascicles[k], fascicles[1 - k], cross[1 - k].data(), 1 - wet * wet,
@@ -108,26 +142,6 @@ class Pairs {
     }
     for (size_t j = 0; j < columns.size(); ++j) mass[1][columns[j]] += kept_mass[j];
   }
-
- private:
-  static constexpr double FLOAT_ROUNDING = 6e-8;
-  // In noise variances: what the bound gives away, what the screen's rank is chosen to lose at
-  // worst, and the largest error with which a screened residual still enters the posterior.
-  static constexpr double SLACK = 4, TRUNCATION = 0.03, COARSEST = 0.1;
-
-  const Model& model;
-  std::array<Fascicle, 2>& fascicles;
-  std::array<Doubles, 2>& mass;
-  bool water;
-  Bound bound;
-  double wet = 0, best = 0;
-  std::array<Doubles, 2> cross, floors;  // cross[k]: dry basis kᵀ · the other's
-  Doubles remainder, left, right, unit, factor, exact;
-  std::vector<Index> rows, columns;
-  std::vector<std::pair<double, Index>> order;
-  Index coarse_rank = 0, width = 0;
-  std::vector<float> screened, kept_mass, kept_factors, coarse_factor;
-  Products<float> kept_products;
 
   // Leaves the residuals of the row in `exact`, and tells whether it holds a new best pair.
   bool exact_row(int k, Index i) {
