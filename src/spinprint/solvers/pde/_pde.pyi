@@ -38,7 +38,7 @@ def krylov(
     sources: np.ndarray,
     chains: np.ndarray,
     responses: np.ndarray,
-    narrow: bool,
+    most_lanes: int,
     widest: int,
     /,
 ) -> None: ...

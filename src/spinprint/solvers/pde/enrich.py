@@ -96,7 +96,7 @@ def _extend(model: Model, samples: list[Sample], sources: np.ndarray, chains: np
         np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
     weights = np.array([sample.weights for sample in samples])
     matrices = operators.pattern, operators.terms, operators.diagonals, weights, operators.mass
-    _pde.krylov(*matrices, sources, chains, responses, operators.narrow, WIDEST)
+    _pde.krylov(*matrices, sources, chains, responses, operators.lanes, WIDEST)
     model.add(*chains)
     return max(abs(r - s.response) * s.time for r, s in zip(responses, samples, strict=True))
 

@@ -16,7 +16,7 @@ from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.mesh import Mesh, lobatto
 
 WIDEST = 8  # lanes of a vector; the kernels take fewer where the processor has fewer
-NARROW_FILL = 2_000_000  # past this many entries in a factor, two are held at once and not four
+FACTOR_BYTES = 150e6  # fewer factors than four are held at once, if they would take more
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,14 @@ class Operators:
     diagonals: np.ndarray  # M outside, M inside and W
 
     @property
-    def narrow(self) -> bool:
-        return self.pattern.fill > NARROW_FILL
+    def lanes(self) -> int:
+        return next((n for n in (4, 2) if 16 * n * self.pattern.fill < FACTOR_BYTES), 1)
 
     @property
     def bytes(self) -> int:
         """With the factors and the work of a round of `enrich`."""
-        factors = self.pattern.fill * (36 if self.narrow else 68)
-        return factors + (36 + 8 * self.inside.any()) * self.terms.shape[1] + 650 * len(self.mass)
+        factors = self.pattern.fill * (16 * self.lanes + 1)
+        return factors + (28 + 8 * self.inside.any()) * self.terms.shape[1] + 650 * len(self.mass)
 
     def times(self, lower: np.ndarray, sign: int, rows: np.ndarray) -> np.ndarray:
         """A symmetric (`sign` 1) or antisymmetric (-1) matrix, applied to each of `rows`."""

@@ -38,6 +38,7 @@ IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_AZIMUTHS = 9, 129
 MOST_VECTORS, MOST_BYTES = 320, 820e6
+ORDER_GAIN = 2  # one order more divides the error by at least this; about 10 is usual
 CHECKED = 5  # waters that are solved on the finer mesh too
 
 
@@ -122,6 +123,11 @@ class Band:
                 sum(abs(a[key].values - b[key].values).max() for a, b in pairs) for key in finer[0]
             )
             log.debug("order %d: error %.1e", order, error)
+            if not self.cell.rotations and self.mesh_aim < error <= ORDER_GAIN * self.mesh_aim:
+                # The finer mesh will do, and a pack may have no room for a third to confirm it.
+                if len(checked) < len(self.waters):
+                    finer = [self._run(order + 1, axes, self.waters) for axes in directions]
+                return order + 1, finer, error / ORDER_GAIN
             if error > self.mesh_aim:
                 runs = finer
             elif len(checked) == len(self.waters):

@@ -10,7 +10,7 @@ from spinprint.solvers.pde.water import Water
 # of the distance from a wall.
 ALONG, ACROSS = 1.5, 1.5
 PHASE = 3.0  # the most that k·x changes along an element of a pack, in radians
-MOST_NODES = 330_000
+MOST_NODES = 400_000
 TOO_LARGE = "its mesh would pass the limit of 1 GB of memory"
 
 

@@ -5,9 +5,25 @@
 
 namespace pde {
 
+template <int Width, class T>
+struct VectorOf {
+  typedef T Type __attribute__((vector_size(sizeof(T) * Width)));
+};
+
+// GCC keeps a vector of one number out of its floating-point registers.
+template <class T>
+struct VectorOf<1, T> {
+  using Type = T;
+};
+
+template <class Vector>
+INLINE double& at(Vector& vector, int lane) {
+  return reinterpret_cast<double*>(&vector)[lane];
+}
+
 template <int Width, class T = double>
 struct Lanes {
-  typedef T Vector __attribute__((vector_size(sizeof(T) * Width)));
+  using Vector = typename VectorOf<Width, T>::Type;
   // The compiler's own alignment of a vector depends on the instruction set, so state it.
   struct alignas(sizeof(T) * Width) Real {
     Vector v;

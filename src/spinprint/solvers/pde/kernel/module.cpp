@@ -43,7 +43,7 @@ void multiply(const pde::Pattern& pattern, Array<1> lower, double sign, Array<2>
 
 void krylov(pde::Pattern& pattern, Array<2> terms, Array<2> diagonals, Array<2> weights,
             Array<1> mass, Array<3> sources, Array<3, double> chains, Array<1, double> responses,
-            bool narrow, int widest) {
+            int most_lanes, int widest) {
   const size_t n = pattern.size, samples = weights.shape(0);
   require(terms.shape(1) == pattern.a_column.size() && diagonals.shape(1) == n);
   require(terms.shape(0) == 4 && diagonals.shape(0) == 3 && weights.shape(1) == 7);
@@ -51,7 +51,7 @@ void krylov(pde::Pattern& pattern, Array<2> terms, Array<2> diagonals, Array<2> 
   require(samples && chains.shape(0) == 2 && chains.shape(1) % samples == 0 && chains.shape(2) == n);
   pde::Krylov work{pattern, terms.data(), diagonals.data(), weights.data(), mass.data(),
                    sources.data(), int(samples), int(chains.shape(1) / samples),
-                   chains.data(), responses.data(), narrow};
+                   chains.data(), responses.data(), most_lanes};
   nb::gil_scoped_release released;
   pde::dispatch(work, widest);
 }
@@ -84,7 +84,7 @@ NB_MODULE(_pde, m) {
            })
       .def("entry", &pde::Pattern::entry)
       .def("postorder", &pde::Pattern::postorder)
-      .def_prop_ro("fill", [](const pde::Pattern& pattern) { return pattern.start.back(); });
+      .def_ro("fill", &pde::Pattern::fill);
   m.def("assemble", &assemble);
   m.def("multiply", &multiply);
   m.def("krylov", &krylov);

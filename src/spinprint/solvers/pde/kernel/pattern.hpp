@@ -10,33 +10,67 @@
 
 namespace pde {
 
-// The pattern of L in A = L D Lᴴ, from that of A's lower triangle by rows.
+// Neighbouring columns of L with the same rows below them. Its entries lie row by row: its own
+// triangle, then `height` full rows, whose numbers start at `rows` in the pattern's list.
+struct Supernode {
+  int first, width, height;
+  int64_t rows, entries;
+
+  int end() const { return first + width; }
+  int64_t own(int row) const { return entries + row * (row + 1) / 2; }
+  int64_t lower(int row) const { return own(width) + int64_t(row) * width; }
+};
+
+constexpr int WIDEST_SUPERNODE = 24;  // so that a square block of it stays in the cache
+
+// The pattern of L in A = L Lᴴ, from that of A's lower triangle by rows.
 struct Pattern {
   int size;
   std::vector<int> a_start, a_column;
-  std::vector<int> parent;     // the elimination tree
-  std::vector<int64_t> start;  // of each column of L
+  std::vector<int> parent;  // the elimination tree
+  std::vector<Supernode> supernodes;
+  std::vector<int> owner, rows;  // each column's supernode; each supernode's rows
+  int64_t fill = 0;
   // Kept between factorisations: fresh pages would cost as much as the arithmetic.
   struct alignas(64) Line {
     char bytes[64];
   };
   std::vector<Line> workspace;
-  std::vector<int> row;
 
   Pattern(int n, const int* starts, const int* columns)
       : size(n), a_start(starts, starts + n + 1), a_column(columns, columns + starts[n]),
-        parent(n, -1), start(n + 1, 0) {
-    std::vector<int> seen(n, -1);
+        parent(n, -1), owner(n) {
+    std::vector<int> seen(n, -1), below(n);
     for (int i = 0; i < n; ++i) {
       seen[i] = i;
       for (int e = starts[i]; e < starts[i + 1]; ++e)
         for (int j = columns[e]; seen[j] != i; j = parent[j]) {
           if (parent[j] < 0) parent[j] = i;
           seen[j] = i;
-          ++start[j + 1];
+          ++below[j];
         }
     }
-    for (int j = 0; j < n; ++j) start[j + 1] += start[j];
+    int64_t listed = 0;
+    for (int j = 0; j < n;) {
+      Supernode s{j, 1, 0, listed, fill};
+      for (; parent[j] == j + 1 && below[j] == below[j + 1] + 1 && s.width < WIDEST_SUPERNODE; ++j)
+        ++s.width;
+      s.height = below[j++];
+      std::fill_n(&owner[s.first], s.width, int(supernodes.size()));
+      supernodes.push_back(s);
+      listed += s.height, fill = s.lower(s.height);
+    }
+    rows.resize(listed);
+    std::vector<int> found(supernodes.size());
+    std::fill(seen.begin(), seen.end(), -1);
+    for (int i = 0; i < n; ++i) {
+      seen[owner[i]] = i;
+      for (int e = starts[i]; e < starts[i + 1]; ++e)
+        for (int s = owner[columns[e]]; seen[s] != i; s = owner[parent[supernodes[s].end() - 1]]) {
+          seen[s] = i;
+          rows[supernodes[s].rows + found[s]++] = i;
+        }
+    }
   }
 
   size_t entry(int i, int j) const {
