@@ -10,6 +10,7 @@ NAMES = [
     "default",
     "camino",
     "solver",
+    "bounds",
     "fitting",
     "maps",
     "mcf",

@@ -142,6 +142,22 @@ def test_the_stored_error_bounds_the_true_one(seed):
     assert (excess <= tight["standard_error"] + 1e-7).all()
 
 
+def test_barely_unstable_steps_are_not_blamed_on_the_basis():
+    """Water trapped under narrow pulses: the coarsest steps err by 0.1, and stay below 1."""
+    pack = PACK | {"shape": 4, "scale_um": 1.7433, "count": 8, "fraction": 0.7781305433005375}
+    arguments = pack | {"diffusivity_um2_ms": 1.7796}, pgse([10692], [[1, 0, 0]], 0, 31.166)
+    exact = solved(*arguments, 2e-4)
+    assert_within(spinprint.simulate(*arguments, standard_error=0.004), exact["signal"], 0.002)
+
+
+@pytest.mark.parametrize("lanes", [1, 2])
+def test_fewer_factors_at_once_give_the_same_signal(lanes, monkeypatch):
+    arguments = HEXAGONAL | WALLS["leaky"], pgse([500], 3)
+    widest = solved(*arguments)
+    monkeypatch.setattr("spinprint.solvers.pde.operators.Operators.lanes", lanes)
+    np.testing.assert_allclose(solved(*arguments)["signal"], widest["signal"], atol=2e-5)
+
+
 def test_a_scale_within_a_grid_is_that_scale_alone():
     """In a grid, most scales are never sampled, and take only a part of the basis."""
     radii, protocol = np.arange(0.5, 7, 0.25).tolist(), pgse([1000, 8000], 20)

@@ -19,7 +19,7 @@ import numpy as np
 from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.cell import Unsolved
 from spinprint.solvers.pde.operators import WIDEST
-from spinprint.solvers.pde.reduced import Model
+from spinprint.solvers.pde.reduced import Model, Modes
 from spinprint.solvers.pde.stepping import MOST_HALVINGS, Steps
 from spinprint.solvers.pde.sweeps import Sweep
 from spinprint.solvers.pde.water import Water, spread
@@ -30,6 +30,7 @@ SAMPLES, DEPTH = 4, 2  # of a round, and vectors from each
 # The residual is that before a round's vectors join, and overstates the error after by this much.
 GAIN = 8
 PROBES = 5  # waters whose signals are watched
+COARSE = 30  # the most that their time steps may err, in aims, once they are suspected
 # Steps of a sequence that fills the unit cube evenly: 1/g, 1/g², … with g⁸ = g + 1.
 STRIDES = 1.0969815577985598 ** -np.arange(1, 8)
 
@@ -59,6 +60,10 @@ def enrich(
     count = len(model.operators.mass)
     sources, chains = np.empty((2, SAMPLES, count)), np.empty((2, SAMPLES * DEPTH, count))
     probe = cache(lambda stage: _probe(model, stage, probed, sweeps))
+
+    def change(stage: int) -> float:
+        return abs(probe(stage) - probe(stage + 1)).max()
+
     errors: list[float] = []
     while len(errors) < (1 if smooth and len(sweeps) == 1 else 2):
         stage = len(model.sizes) - 1
@@ -75,7 +80,9 @@ def enrich(
         samples = [_sample(model, waters[at], _pick(sweeps, draw[2]), draw) for at, draw in drawn]
         error = _extend(model, samples, sources, chains) / GAIN
         if error <= aim:
-            error = max(error, abs(probe(stage) - probe(stage + 1)).max())
+            if change(stage) > aim and _shorten_steps(model, probed, sweeps, COARSE * aim):
+                probe.cache_clear()
+            error = max(error, change(stage))
         errors = [*errors, error] if error <= aim else []
     stage += 1
     if not smooth or len(probed) == len(waters):
@@ -117,15 +124,28 @@ def _steady(
     raise Unsolved("its time steps do not converge")
 
 
+def _watched(modes: Modes, water: Water, sweep: Sweep, least: int = 0) -> np.ndarray:
+    some = sweep.vectors[sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]]
+    run = partial(modes.signals, water, vectors_rad_um=some, mirror=sweep.timing.mirror)
+    return _steady(water, sweep, least, run).ravel()
+
+
 def _probe(model: Model, stage: int, waters: list[Water], sweeps: list[Sweep]) -> np.ndarray:
     """Water × a few of its signals."""
-    signals = []
-    for water, sweep in product(waters, sweeps):
-        some = sweep.vectors[sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]]
-        modes = model.modes(water.walls, stage)
-        run = partial(modes.signals, water, vectors_rad_um=some, mirror=sweep.timing.mirror)
-        signals.append(_steady(water, sweep, 0, run).ravel())
+    signals = [_watched(model.modes(w.walls, stage), w, s) for w, s in product(waters, sweeps)]
     return np.concatenate(signals).reshape(len(waters), -1)
+
+
+def _shorten_steps(model: Model, waters: list[Water], sweeps: list[Sweep], most: float) -> bool:
+    """Halve the probes' steps where they err by over `most`, and say if any did. Steps that are
+    barely unstable stay below 1, but change with every vector, so that no basis would pass."""
+    halved = False
+    for water, sweep in product(waters, sweeps):
+        modes = model.modes(water.walls)
+        coarse, finer = _watched(modes, water, sweep), sweep.steady.get(water, 0) + 1
+        if abs(coarse - _watched(modes, water, sweep, finer)).max() > most:
+            sweep.steady[water], halved = finer, True
+    return halved
 
 
 def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sample:

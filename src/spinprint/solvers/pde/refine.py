@@ -192,14 +192,17 @@ class Band:
         return run
 
     def _stepped(self, modes: Modes, water: Water, sweep: Sweep) -> Found:
-        """Stiff modes make the steps second-order, so a third of a change is yet to come."""
-        last, size = None, len(modes.rates) / 2
+        """Stiff modes make the steps second-order, so a third of a change is yet to come. They are
+        of fourth order at best, so a change that falls over sixteenfold is taken for chance."""
+        last, change, size = None, 0.0, len(modes.rates) / 2
         for halvings in range(self._halvings.get((water, sweep), 0), MOST_HALVINGS + 1):
             steps = sweep.steps(water, halvings)
             self.budget.spend(step_seconds(len(steps.lengths_ms), len(sweep.vectors), size))
             values = modes.signals(water, steps, sweep.vectors, sweep.timing.mirror)
-            if last is not None and (error := abs(values - last).max() / 3) <= self.time_aim:
-                self._halvings[water, sweep] = halvings - 1
-                return Found(values + (values - last) / 3, error)
+            if last is not None:
+                before, change = change, np.nan_to_num(abs(values - last).max(), nan=1).clip(max=1)
+                if (error := max(change, before / 16) / 3) <= self.time_aim:
+                    self._halvings[water, sweep] = halvings - 1
+                    return Found(values + (values - last) / 3, error)
             last = values
         raise Unsolved("its time steps do not converge")
