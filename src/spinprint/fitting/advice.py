@@ -67,8 +67,8 @@ class Misfits:
         self._unmeasured |= bool(np.isnan(found["misfit"]).any())
         for name, column in found.items():
             if name.endswith("_at_edge"):
-                flagged = column if column.ndim == 1 else column.any(axis=1)
-                self._at_edge[name.removesuffix("_at_edge")] += int(flagged[poor].sum())
+                flagged = column.reshape(len(column), -1)[poor].any(axis=1)
+                self._at_edge[name.removesuffix("_at_edge")] += int(flagged.sum())
         given = poor & np.isfinite(sigma)
         if given.any() and len(self._sigma_ratios) < SIGMA_SAMPLE:
             own, _ = self._noise(signals[given], self._model.options.noise == "rician")

@@ -39,7 +39,7 @@ class Mixer {
   // A fascicle is two angles, a weight and an ODI. Its prior holds the entry.
   static constexpr double FASCICLE_FREEDOM = 4;
   static constexpr double NEAREST_COSINE = 0.9063;  // 25°
-  static constexpr double OVERLAP = 10;
+  static constexpr double OVERLAP = 0.3;            // of a fascicle's peak density
   static constexpr double TIE_PRICE = 6;            // in χ²
   static constexpr double LAGGING = 15;             // in χ²
   static constexpr double LIGHTEST = 0.05;          // of the fascicles' weight
@@ -273,10 +273,10 @@ class Mixer {
     for (Component& a : trial)
       for (Component& b : trial) {
         if (&a == &b || !a.dispersed || !b.dispersed) continue;
-        // Two equal Watson distributions have one peak while κ sin²θ < 2 cos θ.
+        // Halfway between two equal Watson distributions, their density is 2 exp(−κ sin²(θ/2)).
         const double c = std::abs(cosine(a.direction, b.direction.data()));
-        if (1 - c * c < OVERLAP * c * std::tan(M_PI / 4 * (a.odi.mean + b.odi.mean)))
-          any = a.tied = b.tied = true;
+        const double kappa = 1 / (std::tan(M_PI / 4 * (a.odi.mean + b.odi.mean)) + 1e-9);
+        if (2 * std::exp(-kappa * (1 - c) / 2) > OVERLAP) any = a.tied = b.tied = true;
       }
     if (!any) return;
     const double limit = design.rss + TIE_PRICE * variance(), sigma = design.sigma;
