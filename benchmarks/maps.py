@@ -127,22 +127,26 @@ def camino(folder):
     direction = np.nan_to_num(direction)
 
     print(f"Camino's dispersed packs: {len(signals)} voxels, {len(b)} measurements, SNR {SNR}")
-    print("ODI and false crossings are those of the voxels with Watson's dispersion.")
-    names = ("entries", "fraction", "in 2 sd", "ODI", "crossings", "set-up s", "ms/voxel")
-    print(f"{'':32}" + "".join(f"{name:>10}" for name in names))
-    models = [(model, "rician") for model in ("dispersed", "odf", "powder")]
+    print(
+        "The second coverage, the ODI and false crossings are those where dispersion is Watson's."
+    )
+    names = ("fraction", "bias", "in 2 sd", "in 2 sd", "ODI", "crossings", "set-up s", "ms/voxel")
+    print(f"{'':36}" + "".join(f"{name:>10}" for name in names))
+    cases = {model: {"model": model, "noise": "rician"} for model in ("dispersed", "odf", "powder")}
+    cases |= {"dispersed, csf": cases["dispersed"] | {"csf": True}, "parallel": {}}
     for substrate in ("known", "unknown"):
-        for model, kind in [*models, ("parallel", "gaussian")]:
-            options = {"model": model, "noise": kind, "substrate": substrate}
-            result, setup_s, voxel_s = timed(d, signals, bval=b, bvec=direction, **options)
+        print(f"{np.sum(d.index['substrate'] == substrate)} entries, diffusivity {substrate}")
+        for name, options in cases.items():
+            table = {"bval": b, "bvec": direction}
+            result, setup_s, voxel_s = timed(d, signals, substrate=substrate, **table, **options)
             first = result.isel(fascicle=0)
             error = first["fraction"].values - fraction
+            covered = np.abs(error) <= 2 * first["fraction_sd"].values
             odi_error = rms((first["odi"].values - odi)[watson]) if "odi" in result else np.nan
             crossings = np.mean((result["entry"].values[watson] >= 0).sum(axis=1) > 1)
             print(
-                f"{f'{model}, diffusivity {substrate}':32}"
-                f"{np.sum(d.index['substrate'] == substrate):10}{rms(error):10.4f}"
-                f"{np.mean(np.abs(error) <= 2 * first['fraction_sd'].values):10.0%}"
+                f"  {name:34}{rms(error):10.4f}{error.mean():10.4f}"
+                f"{covered.mean():10.1%}{covered[watson].mean():10.1%}"
                 f"{odi_error:10.4f}{crossings:10.1%}{setup_s:10.2f}{voxel_s * 1e3:10.3f}",
                 flush=True,
             )
@@ -150,8 +154,9 @@ def camino(folder):
         case = {"signals": signals, "b": b, "direction": direction, "diffusivity": diffusivity}
         if found := peer(NODDI, folder, **case):
             print(
-                f"{f'NODDI, diffusivity {diffusivity}':42}{rms(found['fraction'] - fraction):10.4f}"
-                f"{rms((found['odi'] - odi)[watson]):20.4f}"
+                f"{f'NODDI, diffusivity {diffusivity}':36}{rms(found['fraction'] - fraction):10.4f}"
+                f"{np.mean(found['fraction'] - fraction):10.4f}"
+                f"{rms((found['odi'] - odi)[watson]):30.4f}"
                 f"{found['seconds'] / len(signals) * 1e3:30.3f}"
             )
 

@@ -106,14 +106,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--peaks-frame", choices=["auto", "fsl", "scanner", "voxel"], default="auto")
     fit.add_argument("--csf", action="store_true", help="add free water")
-    fit.add_argument("--csf-diffusivity-um2-ms", type=float, default=3.0, metavar="D")
+    fit.add_argument(
+        "--csf-diffusivity-um2-ms", type=float, default=3.0, metavar="D", help="3 if absent"
+    )
     fit.add_argument(
         "--model",
         choices=["parallel", "dispersed", "odf", "powder"],
         default="parallel",
-        help="how entries are oriented in a voxel",
+        help="how entries are oriented; parallel if absent. For white matter, take dispersed",
     )
-    fit.add_argument("--noise", choices=["gaussian", "rician"], default="gaussian")
+    fit.add_argument(
+        "--noise",
+        choices=["gaussian", "rician"],
+        default="gaussian",
+        help="rician allows for the noise floor of magnitude images",
+    )
     fit.add_argument(
         "--pools",
         nargs="+",

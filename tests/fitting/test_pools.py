@@ -140,3 +140,19 @@ def test_a_config_is_refused_before_any_job(keys, message, tmp_path):
     fit = {"subjects": {"a": {"dwi": "d.nii"}}} | keys
     with pytest.raises(InputError, match=message):
         build(CONFIG | {"output": str(tmp_path / "out"), "fit": fit})
+
+
+@pytest.mark.parametrize("cell", ["box", "mask"])
+def test_a_cell_that_cannot_be_oriented_is_refused_before_any_job(cell, tmp_path):
+    np.save(tmp_path / "cell.npy", np.pad(np.ones((4, 4, 4), bool), 1))
+    keys = {
+        "box": {"size_um": [2, 3, 4]},
+        "mask": {"file": str(tmp_path / "cell.npy"), "voxel_um": [1, 1, 1]},
+    }
+    config = CONFIG | {
+        "output": str(tmp_path / "out"),
+        "substrates": {"cell": {"kind": cell, "diffusivity_um2_ms": 2} | keys[cell]},
+        "fit": {"model": "dispersed", "subjects": {"a": {"dwi": "d.nii"}}},
+    }
+    with pytest.raises(InputError, match=r"fit: substrate 'cell' has no axis.*use model powder"):
+        build(config)

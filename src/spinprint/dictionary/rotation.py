@@ -28,12 +28,16 @@ DIMENSIONS = {
 }
 
 
+def has_tables(timings: Timings) -> bool:
+    return bool(timings.axes.max() == 1) and len(timings.groups(False)) <= MOST_TIMINGS
+
+
 class Rotation:
     """One protocol's probes for each form of entry, and the tables that all forms share."""
 
     def __init__(self, protocol: Protocol, forms: Iterable[Form]) -> None:
         self._timings = timings = Timings(protocol)
-        self.has_tables = timings.axes.max() == 1 and len(timings.groups(False)) <= MOST_TIMINGS
+        self.has_tables = has_tables(timings)
         reach = np.zeros(len(protocol.profiles))
         np.maximum.at(reach, timings.profile, HEADROOM * protocol.b_ms_um2)
         self.probes = {f: Probes(timings, f, reach if self.has_tables else None) for f in forms}

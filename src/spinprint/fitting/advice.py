@@ -45,7 +45,7 @@ def warn_of_weights(model: Model) -> None:
         log.warning(
             "%s: %d shell(s), counting b = 0, hardly tell the weight of %s from the tissue's "
             "parameters, so both rest on the grid's range",
-            *(model.gradients.source, shells, " and ".join(added)),
+            *(model.gradients.source, shells, ", ".join(added)),
         )
 
 

@@ -1,8 +1,9 @@
 """A dictionary made ready for one scan's measurements."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,6 @@ from spinprint.fitting.options import Options
 from spinprint.fitting.powder import Measurements, powder_signals, timing_groups
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import S_MM2, Floats
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 MAX_ENTRIES = 100_000
 # Entries whose standard error stands for that of all.
@@ -81,7 +79,10 @@ def build_model(
         check_measurements(*measured, own, gradients.b_s_mm2)
 
     averaged = options.model == "powder"
-    rotated = not averaged and _can_rotate(index, name, options, tables is not None, has_peaks)
+    symmetries = zip(index["substrate"], index["symmetry"], strict=True)
+    rotated, notice = check_rotation(symmetries, name, options, tables is not None, has_peaks)
+    if notice:
+        log.warning("%s", notice)
     rows = np.arange(len(listed.b_s_mm2))
     if own is not None and tables is not None and (rotated or averaged):
         gradients, rows = place(own, listed, tables.isel(entry=chosen))
@@ -131,12 +132,23 @@ def _standard_error(stored: Any, entries: Integers) -> float:
     return float(np.sqrt(np.mean(error**2)))
 
 
-def _can_rotate(
-    index: "DataFrame", protocol: str, options: Options, has_tables: bool, has_peaks: bool
-) -> bool:
-    """True if the entries are rotated, and false if they are matched in the gradients' axes."""
+def check_rotation(
+    symmetries: Iterable[tuple[str, str]],
+    protocol: str,
+    options: Options,
+    has_tables: bool,
+    has_peaks: bool,
+) -> tuple[bool, str | None]:
+    """Whether entries are rotated, and a notice if some that have a direction are not.
+
+    `symmetries` pairs substrates with the symmetries of their entries. What cannot be oriented as
+    the options ask is refused.
+    """
+    if options.model == "powder":
+        return False, None
+    pairs = dict.fromkeys(symmetries)
     axial, skew = (
-        ", ".join(f"'{name}'" for name in index["substrate"][index["symmetry"] == kind].unique())
+        ", ".join(f"'{name}'" for name, symmetry in pairs if symmetry == kind)
         for kind in ("axial", "none")
     )
     if skew and axial and has_tables:
@@ -149,7 +161,7 @@ def _can_rotate(
     elif not has_tables:
         reason = f"protocol '{protocol}' has multi-axis measurements or too many timings"
     else:
-        return True
+        return True, None
     if options.model != "parallel" and (skew or axial):
         raise InputError(
             f"{reason}, so model {options.model} cannot orient the entries; "
@@ -160,9 +172,6 @@ def _can_rotate(
             f"{reason}, so entries cannot be turned onto peaks; "
             "without peaks they are matched as they stand"
         )
-    if skew or axial:
-        advice = "; model powder averages over orientations" if skew else ""
-        log.warning(
-            "%s, so entries are matched as they stand, in the gradients' axes%s", reason, advice
-        )
-    return False
+    advice = "; model powder averages over orientations" if skew else ""
+    notice = f"{reason}, so entries are matched as they stand, in the gradients' axes{advice}"
+    return False, notice if skew or axial else None

@@ -3,8 +3,10 @@
 from inspect import signature
 from pathlib import Path
 
+from spinprint.dictionary.probes import Timings
+from spinprint.dictionary.rotation import has_tables
 from spinprint.fitting import FitSpec, check_scan
-from spinprint.fitting.model import MAX_ENTRIES
+from spinprint.fitting.model import MAX_ENTRIES, check_rotation
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
 from spinprint.protocols import Protocol
@@ -34,8 +36,25 @@ def check_fits(
             f"fit: {tried:,} entries are past a fit's limit of {MAX_ENTRIES:,}; "
             "name fewer with fit.substrate"
         )
+    symmetries = [
+        (name, symmetry)
+        for name in fit.tissue(list(grids))
+        for symmetry in _symmetries(grids[name])
+    ]
+    tabled = has_tables(Timings(protocols[protocol]))
+    try:
+        check_rotation(symmetries, protocol, fit, tabled, has_peaks)
+    except InputError as error:
+        raise InputError(f"fit: {error}") from None
     checked = signature(check_scan).parameters
     for subject in fit.subjects:
         if not made_later or all(Path(file).exists() for file in fit.files(subject)):
             scan = {key: value for key, value in fit.arguments(subject).items() if key in checked}
             check_scan(protocols[protocol].b_ms_um2 / S_MM2, **scan)
+
+
+def _symmetries(grid: Grid) -> set[str]:
+    if isinstance(grid.kind.symmetry, str):
+        return {grid.kind.symmetry}
+    # A mask's depends on its file, which may not be there yet.
+    return {entry.symmetry for entry in grid.entries() if Path(vars(entry)["file"]).exists()}
