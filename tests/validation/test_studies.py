@@ -20,7 +20,7 @@ SMALL = {
     "hybrid": (hybrid, hybrid.Size(0.2, 20, ("hexagonal",))),
     "voxel-size": (voxel_size, voxel_size.Size(1500, 16, 4096, 100, (1, 4), 2048)),
     "cells": (cells, cells.Size(4096, 1, (50,), (0.14,), (344,), (1,), 0.1, (50,), (0.5,))),
-    "steps": (steps, steps.Size(0.006, 0.2, (1.4, 2), ("dense lattice", "pore"))),
+    "steps": (steps, steps.Size(0.006, 0.02, 0.2, (1.4, 2), ("dense lattice", "pore", "mask"))),
     "solver": (solver, solver.Size(0.001, ("dense square",))),
 }
 

@@ -24,7 +24,7 @@ from spinprint.solvers.walk.steps import FEWEST_STEPS, STRETCH, Walls, gradient_
 # Past this share of lost walkers a result is refused, not just reported.
 MOST_LOST = 1e-3
 # The pilot's first steps are this many times longer than the gradient allows.
-COARSEST = 2.5
+COARSEST = 2.2
 FEWEST_TRIED = 256
 
 
@@ -188,20 +188,16 @@ class Walk:
 
     def _trial(self, tried: dict[float, Tally], step: float, doublings: int, share: float) -> Trial:
         """Adds to the walkers that `tried` has at this step."""
-
-        def most() -> int:
-            goal = _whole_lanes(share * self._needed(tried[step]))
-            return min(goal, self.target.walkers or goal)
-
         stage = "choosing the step, "
         if step not in tried:
             tried[step] = self._tally(step, 0, FEWEST_TRIED, stage)
-        goal = FEWEST_TRIED << doublings
-        complete = 1.3 * goal >= most()
-        if (goal := most() if complete else goal) > 1.1 * tried[step].walkers:
+        wanted = _whole_lanes(share * self._needed(tried[step]))
+        most, goal = min(wanted, self.target.walkers or wanted), FEWEST_TRIED << doublings
+        complete = 1.3 * goal >= most
+        if (goal := most if complete else goal) > 1.1 * tried[step].walkers:
             tried[step] += self._tally(step, tried[step].walkers, goal, stage)
         signal, spread = self._statistics(tried[step])
-        return Trial(signal, spread / tried[step].walkers ** 0.5, complete)
+        return Trial(signal, spread / tried[step].walkers ** 0.5, complete, most < wanted)
 
     def step(self) -> float:
         walls = self.readout.domain.walls
@@ -209,8 +205,8 @@ class Walk:
             return inf
         if not walls.pilot_order or self._wall_step == inf:
             return self._wall_step
-        trial, blind = partial(self._trial, {}), bool(self.target.walkers)
-        return piloted_step(trial, walls, self._coarsest_step, self.target.bias, blind)
+        trial = partial(self._trial, {})
+        return piloted_step(trial, walls, self._coarsest_step, self.target.bias)
 
     def pilot(self) -> Pilot:
         step = self.step()

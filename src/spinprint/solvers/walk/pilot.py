@@ -20,7 +20,10 @@ SHARES = (1.0, 0.25, 0.5)
 # already so small that finer trials would show only noise.
 REACH = 3
 # In standard errors: a change that needs no more walkers, and one that is small.
-CLEAR, SMALL = 10, 6
+CLEAR, SMALL = 14, 6
+# The second halving changes the signal by at most half as much as the first, once steps resolve
+# every gap. Longer ones close a gap, and the bias then stops growing.
+LEVELLING = 0.6
 
 
 @dataclass(frozen=True)
@@ -28,19 +31,26 @@ class Trial:
     signal: np.ndarray
     error: np.ndarray
     complete: bool  # it has all the walkers that a trial may have
+    starved: bool  # `walkers` allows it too few to show the bias allowed
 
 
 def growth(walls: Walls, step: float) -> float:
     """The bias, but for a factor: of the walls' order in short steps, and of first order in steps
-    that meet several walls each."""
+    that pass several of their features each."""
     assert walls.pilot_order
-    return step * (step / (step + walls.radius / 2)) ** (walls.pilot_order - 1)
+    return step * (step / (step + min(walls.radius, walls.voxel))) ** (walls.pilot_order - 1)
 
 
 def _change(coarse: Trial, fine: Trial) -> tuple[float, float]:
     """The largest change in a signal, and its noise."""
     difference = np.abs(coarse.signal - fine.signal)
     return float(difference.max()), float(np.hypot(coarse.error, fine.error).max())
+
+
+def _levels_off(coarse: Trial, middle: Trial, fine: Trial) -> bool:
+    worst = np.argmax(np.abs(coarse.signal - fine.signal))
+    early, late = np.abs(np.diff([trial.signal.flat[worst] for trial in (coarse, middle, fine)]))
+    return bool(late - middle.error.flat[worst] > LEVELLING * early)
 
 
 def _step_for(walls: Walls, allowed: float, longest: float) -> float:
@@ -54,31 +64,32 @@ def piloted_step(
     trial: Callable[[float, int, float], Trial],
     walls: Walls,
     longest: float,
-    bias: float,
-    blind: bool,
+    bias: float
 ) -> float:
-    """`trial(step, k, share)` doubles its walkers with each k, up to the share. If `blind`, they
-    may be too few to show `bias`."""
+    """`trial(step, k, share)` doubles its walkers with each k, up to the share."""
     doublings = 0
     for halvings in count():
         steps = [longest / 2**halvings / part for part in (1, SPAN / 2, SPAN)]
         while True:
             coarse, middle, fine = map(trial, steps, [doublings] * 3, SHARES)
             change, noise = _change(coarse, fine)
-            if change >= CLEAR * noise or (coarse.complete and fine.complete):
+            complete = coarse.complete and fine.complete
+            if complete or change >= CLEAR * noise:
                 break
             doublings += 1
         small = change < SMALL * noise
-        # The largest of many noisy changes errs on the high side; one that stands out does not.
-        change = max(change, 2 * noise) if small else change + noise
+        # The largest of many noisy changes errs on the high side already.
+        change = max(change, 2 * noise) if complete else change + noise
         first, second, last = (growth(walls, step) for step in steps)
         factor = change / (first - last)
-        if small and blind:
+        if small and fine.starved:
             factor = min(factor, bias / growth(walls, steps[-1] / (2 * REACH)))
-        # Steps much longer than a gap close it, and the bias then stops growing.
         late_change, late_noise = _change(middle, fine)
         late_factor = (late_change - 3 * late_noise) / (second - last)
         chosen = _step_for(walls, bias / max(factor, late_factor, 1e-12), steps[-1])
-        if chosen >= steps[-1] / REACH or (small and late_factor <= factor):
+        if small:
+            if chosen >= steps[-1] / REACH or late_factor <= factor:
+                break
+        elif chosen >= steps[-1] / REACH and not _levels_off(coarse, middle, fine):
             break
     return chosen

@@ -22,6 +22,8 @@ ACTIVE = 0.06
 # No step is longer than this many radii, where a formula chooses it and where a pilot does.
 LONGEST, LONGEST_PILOTED = 0.5, 4.0
 FEWEST_STEPS = 32
+# An edge with water over an angle α about it leaves a bias in ℓ^(2π/α). This is for 240°.
+CREASED = 1.5
 # kernel/step.h's longer step, over the root mean square.
 STRETCH = 1.239
 
@@ -55,6 +57,7 @@ class Walls:
     throats: Throats | None = None
     # Set where no formula is known and a pilot must choose: the least power of ℓ in the bias.
     pilot_order: float | None = None
+    voxel: float = inf  # the side of a staircase's steps
 
     @classmethod
     def regular(cls, radius: float, fraction: float, spacing: float) -> "Walls":

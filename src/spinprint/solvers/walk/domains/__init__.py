@@ -28,4 +28,6 @@ def domain_of(region: regions.Region) -> Domain:
 
 def is_enclosed(region: regions.Region) -> bool:
     """Whether it is the inside of a cell that stands alone."""
+    if isinstance(region, regions.Masked):
+        return not (region.periodic or region.mirrored)
     return isinstance(region, regions.Meshed) and region.box is None

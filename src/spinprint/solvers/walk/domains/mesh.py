@@ -4,7 +4,7 @@ import numpy as np
 
 from spinprint.solvers.walk import _core
 from spinprint.solvers.walk.domains.base import Domain, accepted
-from spinprint.solvers.walk.steps import Walls
+from spinprint.solvers.walk.steps import CREASED, Walls
 from spinprint.substrates import regions
 from spinprint.substrates.cells import Surface
 
@@ -19,7 +19,7 @@ HALF_WIDTH = 0.65
 
 
 def _cell_side(area: float, volume: float, faces: int, extent: np.ndarray) -> float:
-    side = min(CELL_FACES * (area / faces) ** 0.5, max(volume / area, (area / 2e5) ** 0.5))
+    side = min(CELL_FACES * (area / faces) ** 0.5, max(3 * volume / area, (area / 2e5) ** 0.5))
     while np.prod(extent / (BRICK * side) + 2) > MOST_BRICKS:
         side *= 1.05
     return side
@@ -54,7 +54,7 @@ class MeshDomain(Domain):
         super().__init__(
             "Mesh" if periodic else "BoxedMesh",
             3,
-            Walls(2 * volume / area, volume / float(np.prod(box)), pilot_order=2),
+            Walls(2 * volume / area, volume / float(np.prod(box)), pilot_order=CREASED),
             dict(zip(("bricks", "words", "records", "triangles"), arrays, strict=True)),
             tuple(size),
             tuple(cells),

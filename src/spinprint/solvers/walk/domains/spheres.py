@@ -4,7 +4,7 @@ import numpy as np
 
 from spinprint.solvers.walk import _core
 from spinprint.solvers.walk.domains.base import Domain, accepted
-from spinprint.solvers.walk.steps import Walls
+from spinprint.solvers.walk.steps import CREASED, Walls
 from spinprint.substrates import regions
 from spinprint.substrates.cells.spheres import Caps
 
@@ -67,7 +67,7 @@ class SphereDomain(Domain):
         super().__init__(
             "Unions",
             3,
-            Walls(radius, pilot_order=2),
+            Walls(radius, pilot_order=CREASED),
             arrays,
             tuple(size),
             tuple(cells),
