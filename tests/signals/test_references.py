@@ -13,6 +13,7 @@ from physics import (
 )
 
 import spinprint
+from spinprint.solvers.settings import Simulation
 
 LATTICES = reference("lattices.csv")
 
@@ -63,13 +64,19 @@ def test_walls(row):
         ("hexagonal", {"standard_error": 0.0018}),  # precise enough to read windows
         ("crossing", {"method": "monte_carlo", "time_steps": 30}),
         ("listed", {"standard_error": 0.003}),
+        ("hexagonal", {"permeability_um_ms": 0.2, "standard_error": 0.02}),
+        # A pilot gives each seed a step of its own.
+        ("mask", {"compartment": "inside", "standard_error": 0.02}),
+        ("mesh", {"standard_error": 0.03, "time_steps": 8}),
+        ("sphere_list", {"standard_error": 0.03, "time_steps": 8}),
     ],
 )
 def test_scatter_over_seeds_is_the_stored_error(name, settings, tmp_path):
     spec = lattice_list(tmp_path, 7, 0.6) | WATER if name == "listed" else substrate(name, tmp_path)
     spec |= {"radius_um": 8} if name == "hexagonal" else {}
     protocol, seeds = pgse([500, 4000], [[1, 0, 0], [1, 2, 1]]), 100
-    settings = {"standard_error": 0.008} | settings
+    spec |= {key: value for key, value in settings.items() if key not in Simulation.model_fields}
+    settings = {"standard_error": 0.008} | {k: v for k, v in settings.items() if k not in spec}
     runs = [spinprint.simulate(spec, protocol, seed=s, **settings) for s in range(seeds)]
     scatter = np.std([run["signal"] for run in runs], axis=0, ddof=1)
     stored = np.mean([run["standard_error"] for run in runs], axis=0)

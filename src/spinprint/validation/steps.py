@@ -79,7 +79,7 @@ CASES = {
     "meshed lattice": Case({}, 10, 3, order=1.5, write=_meshed_lattice),
     "meshed process": Case({}, 10, 3, order=1, write=_meshed_process),
     "mask": Case({}, 10, 3, order=1, write=_tilted_mask, direction=(3, 0, 4)),
-    "sphere list": Case({}, 10, 3, order=1.5, write=_sphere_chain),
+    "sphere list": Case({}, 10, 3, order=1.2, write=_sphere_chain),
 }
 
 
@@ -119,7 +119,9 @@ def _sweep(case: Case, size: Size, options: Options, folder: Path) -> tuple[list
     signals = np.concatenate([runs[n].signal.values for n in steps], dtype=float)
     errors = np.concatenate([runs[n].standard_error.values for n in steps], dtype=float)
     # signal = limit + bias (ℓ/ℓ_automatic)^order, for each measurement.
-    fit = np.linalg.pinv(np.column_stack([np.ones(len(steps)), (chosen / steps) ** (case.order / 2)]))
+    fit = np.linalg.pinv(
+        np.column_stack([np.ones(len(steps)), (chosen / steps) ** (case.order / 2)])
+    )
     (limits, biases), spreads = fit @ signals, np.sqrt(fit[1] ** 2 @ errors**2)
     worst = np.argmax(np.abs(biases))
     spread_um2 = 2 * case.dimensions * case.diffusivity_um2_ms * 1.25 * case.big_delta_ms

@@ -7,6 +7,7 @@ last, and the change between them is scaled down by the slowest law that the bia
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
+from math import hypot
 
 import numpy as np
 
@@ -61,10 +62,7 @@ def _step_for(walls: Walls, allowed: float, longest: float) -> float:
 
 
 def piloted_step(
-    trial: Callable[[float, int, float], Trial],
-    walls: Walls,
-    longest: float,
-    bias: float
+    trial: Callable[[float, int, float], Trial], walls: Walls, longest: float, bias: float
 ) -> float:
     """`trial(step, k, share)` doubles its walkers with each k, up to the share."""
     doublings = 0
@@ -78,8 +76,8 @@ def piloted_step(
                 break
             doublings += 1
         small = change < SMALL * noise
-        # The largest of many noisy changes errs on the high side already.
-        change = max(change, 2 * noise) if complete else change + noise
+        # Noise can hide a part of a small change.
+        change = hypot(change, 2 * noise) if complete else change + noise
         first, second, last = (growth(walls, step) for step in steps)
         factor = change / (first - last)
         if small and fine.starved:

@@ -22,8 +22,9 @@ ACTIVE = 0.06
 # No step is longer than this many radii, where a formula chooses it and where a pilot does.
 LONGEST, LONGEST_PILOTED = 0.5, 4.0
 FEWEST_STEPS = 32
-# An edge with water over an angle α about it leaves a bias in ℓ^(2π/α). This is for 240°.
-CREASED = 1.5
+# An edge with water over an angle α about it leaves a bias in ℓ^(2π/α). This is for 300°, as at
+# a neck between beads. An edge that is rounded within a step's length counts as sharp.
+CREASED = 1.2
 # kernel/step.h's longer step, over the root mean square.
 STRETCH = 1.239
 

@@ -106,7 +106,9 @@ class VoxelDomain(Domain):
     ) -> None:
         """`water` gives the bits of one side, indexed z, y, x; `shape` has x first."""
         # A staircase's corners make the bias fall as ℓ^(4/3), not ℓ².
-        walls = Walls(radius, pilot_order=4 / 3, voxel=min(voxel_um)) if radius < np.inf else Walls()
+        walls = (
+            Walls(radius, pilot_order=4 / 3, voxel=min(voxel_um)) if radius < np.inf else Walls()
+        )
         spare = (1,) * (3 - len(shape))
         super().__init__(
             kernel,
