@@ -14,6 +14,7 @@ from physics import (
 
 import spinprint
 from spinprint.solvers.settings import Simulation
+from spinprint.substrates.kinds import substrate_of
 
 LATTICES = reference("lattices.csv")
 
@@ -71,12 +72,15 @@ def test_walls(row):
         ("sphere_list", {"standard_error": 0.03, "time_steps": 8}),
     ],
 )
-def test_scatter_over_seeds_is_the_stored_error(name, settings, tmp_path):
+def test_scatter_over_seeds_is_the_stored_error(name, settings, tmp_path, monkeypatch):
     spec = lattice_list(tmp_path, 7, 0.6) | WATER if name == "listed" else substrate(name, tmp_path)
     spec |= {"radius_um": 8} if name == "hexagonal" else {}
     protocol, seeds = pgse([500, 4000], [[1, 0, 0], [1, 2, 1]]), 100
     spec |= {key: value for key, value in settings.items() if key not in Simulation.model_fields}
     settings = {"standard_error": 0.008} | {k: v for k, v in settings.items() if k not in spec}
+    entry = substrate_of(spec)
+    measured = entry.morphometry(entry.build(0))  # once: it costs more than these walks
+    monkeypatch.setattr(type(entry), "morphometry", lambda *_: measured)
     runs = [spinprint.simulate(spec, protocol, seed=s, **settings) for s in range(seeds)]
     scatter = np.std([run["signal"] for run in runs], axis=0, ddof=1)
     stored = np.mean([run["standard_error"] for run in runs], axis=0)
