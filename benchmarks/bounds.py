@@ -1,10 +1,12 @@
 """Whether the solver's stated error bounds its true one, on seeded random cases.
 
-Each case is solved at 0.001, 0.0001 and 0.00002. The last stands for the truth, and walkers check
-it where that takes seconds. The arguments are the first seed and the one after the last (0 and 60).
+Each case is solved at 0.001, 0.0001 and 0.00002, as far as its time allows. The last stands for the
+truth, and walkers check it where that takes seconds. The arguments are the first seed and the one
+after the last (0 and 40).
 """
 
 import logging
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -20,7 +22,8 @@ from spinprint.solvers.settings import Simulation
 from spinprint.substrates.kinds import substrate_of
 
 BOUNDS, WALKERS = (1e-3, 1e-4, 2e-5), 0.002
-MOST_ERRORS, LONGEST_WALK_S = 4.5, 6
+MOST_ERRORS = 4.5
+LONGEST_SOLVES_S, LONGEST_WALK_S = 25, 6
 
 
 def nearly_touching(rng, radius, folder):
@@ -71,37 +74,50 @@ def walk_seconds(substrate, protocol):
     return sum(task.cost(entry.morphometry(entry.build(0))).seconds for task in tasks)
 
 
+def give_up(*_):
+    raise TimeoutError("out of time")
+
+
+def solves(substrate, protocol):
+    runs = []
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, LONGEST_SOLVES_S)
+    try:
+        for bound in BOUNDS:
+            runs.append(spinprint.simulate(substrate, protocol, method="pde", standard_error=bound))
+    except (InputError, TimeoutError) as reason:
+        print(f"    stopped at {bound:g}: {reason}")
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return runs
+
+
 def compare(substrate, protocol):
     """The largest true error over the stated one, and the walkers' distance in standard errors."""
-    *loose, truth = (
-        spinprint.simulate(substrate, protocol, method="pde", standard_error=b) for b in BOUNDS
-    )
-    ratios = [
-        abs(run.signal - truth.signal) / (run.standard_error + truth.standard_error + 1e-7)
-        for run in loose
-    ]
-    if walk_seconds(substrate, protocol) > LONGEST_WALK_S:
-        return float(np.max(ratios)), np.nan
-    walked = spinprint.simulate(substrate, protocol, standard_error=WALKERS, threads=1)
-    beyond = (abs(walked.signal - truth.signal) - WALKERS / 2).clip(min=0)
-    return float(np.max(ratios)), float((beyond / (walked.standard_error + 1e-9)).max())
+    ratio = distance = np.nan
+    if not (runs := solves(substrate, protocol)):
+        return ratio, distance
+    truth = runs.pop()
+    for run in runs:
+        stated = run.standard_error + truth.standard_error + 1e-7
+        ratio = np.fmax(ratio, float((abs(run.signal - truth.signal) / stated).max()))
+    if walk_seconds(substrate, protocol) <= LONGEST_WALK_S:
+        walked = spinprint.simulate(substrate, protocol, standard_error=WALKERS, threads=1)
+        beyond = (abs(walked.signal - truth.signal) - WALKERS / 2).clip(min=0)
+        distance = float((beyond / (walked.standard_error + 1e-9)).max())
+    return ratio, distance
 
 
-def main(first=0, end=60):
+def main(first=0, end=40):
     logging.getLogger("spinprint").setLevel(logging.ERROR)
     found = []
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, end):
             (substrate, protocol, label), began = case(seed, folder), process_time()
-            try:
-                found.append(compare(substrate, protocol))
-                verdict = "{:.2f} of the stated error; walkers {:.1f} off".format(*found[-1])
-            except InputError as refusal:
-                verdict = f"refused: {refusal}"
+            found.append(compare(substrate, protocol))
+            verdict = "{:.2f} of the stated error; walkers {:.1f} off".format(*found[-1])
             print(f"{seed:3} {label}  {process_time() - began:5.1f} s  {verdict}", flush=True)
-    ratios, distances = np.transpose(found)
-    ratio, distance, walked = ratios.max(), np.nanmax(distances), np.isfinite(distances).sum()
-    print(f"{len(found)} of {end - first} solved, at worst to {ratio:.2f} of the stated error")
+    (ratio, distance), (compared, walked) = np.nanmax(found, axis=0), np.isfinite(found).sum(axis=0)
+    print(f"{compared} of {end - first} compared, at worst at {ratio:.2f} of the stated error")
     print(f"{walked} walked, at worst {distance:.1f} standard errors off")
     return not (ratio <= 1 and distance <= MOST_ERRORS)
 

@@ -1,6 +1,7 @@
 """The solver against tables, closed forms and walkers."""
 
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from physics import (
 import spinprint
 from spinprint.protocols import read_protocol
 from spinprint.solvers.pde.cell import Cell
+from spinprint.solvers.pde.reduced import Modes
 from spinprint.solvers.pde.refine import solve
 from spinprint.solvers.pde.water import Water
 from spinprint.substrates.packing import read_cylinder_list
@@ -156,6 +158,16 @@ def test_fewer_factors_at_once_give_the_same_signal(lanes, monkeypatch):
     widest = solved(*arguments)
     monkeypatch.setattr("spinprint.solvers.pde.operators.Operators.lanes", lanes)
     np.testing.assert_allclose(solved(*arguments)["signal"], widest["signal"], atol=2e-5)
+
+
+def test_one_basis_for_all_azimuths_is_as_good_as_one_for_each(monkeypatch):
+    arguments = PACK | {"count": 20, "scale_um": [0.1, 0.3]}, pgse([1000, 3000], 12)
+    with patch.object(Modes, "along", autospec=True, side_effect=Modes.along) as along:
+        shared = solved(*arguments, 1e-3)
+    assert along.called
+    monkeypatch.setattr("spinprint.solvers.pde.refine.SHARED_BYTES", 0)
+    each = solved(*arguments)
+    assert (abs(shared["signal"] - each["signal"]) <= shared["standard_error"] + 1e-4).all()
 
 
 def test_a_scale_within_a_grid_is_that_scale_alone():

@@ -32,7 +32,9 @@ GAIN = 8
 PROBES = 5  # waters whose signals are watched
 COARSE = 30  # the most that their time steps may err, in aims, once they are suspected
 # Steps of a sequence that fills the unit cube evenly: 1/g, 1/g², … with g⁸ = g + 1.
-STRIDES = 1.0969815577985598 ** -np.arange(1, 8)
+# The last is the azimuth's, which then advances by the golden section from round to round.
+GOLDEN = 0.381966
+STRIDES = np.append(1.0969815577985598 ** -np.arange(1, 8), (1 + GOLDEN) / SAMPLES)
 
 
 class Sample(NamedTuple):
@@ -124,8 +126,21 @@ def _steady(
     raise Unsolved("its time steps do not converge")
 
 
+def _all_round(modes: Modes, sweep: Sweep) -> bool:
+    """Whether the model is to hold for this sweep at every azimuth."""
+    return len(modes.coupling) == 2 and not sweep.turning
+
+
+def _rotated(vectors: np.ndarray, half_turns: np.ndarray) -> np.ndarray:
+    """Histories at azimuth 0, each turned about the axis."""
+    radial = vectors[..., 0] * np.exp(1j * np.pi * half_turns)[:, None]
+    return np.stack([radial.real, radial.imag, vectors[..., 2]], axis=-1)
+
+
 def _watched(modes: Modes, water: Water, sweep: Sweep, least: int = 0) -> np.ndarray:
     some = sweep.vectors[sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]]
+    if _all_round(modes, sweep):
+        some = _rotated(np.concatenate([some, some]), np.arange(1, 2 * len(some) + 1) * GOLDEN)
     run = partial(modes.signals, water, vectors_rad_um=some, mirror=sweep.timing.mirror)
     return _steady(water, sweep, least, run).ravel()
 
@@ -150,6 +165,8 @@ def _shorten_steps(model: Model, waters: list[Water], sweeps: list[Sweep], most:
 
 def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sample:
     modes, vector = model.modes(water.walls), sweep.vectors[_pick(sweep.by_strength, draw[1])]
+    if _all_round(modes, sweep):
+        (vector,) = _rotated(vector[None], draw[7:])
 
     def facing(steps: Steps) -> Steps:
         """The signal's error is the product of the residuals of both directions of time."""

@@ -32,6 +32,10 @@ class Modes(NamedTuple):
     sides: np.ndarray  # side (outside first) × mode: uniform there, of norm 1
     shares: np.ndarray  # of the water, by side
 
+    def along(self, axis: complex) -> "Modes":
+        """Those of a model in x and y, for gradients along this unit vector."""
+        return self._replace(coupling=axis.real * self.coupling[:1] + axis.imag * self.coupling[1:])
+
     def states(
         self, water: Water, steps: Steps, vectors_rad_um: np.ndarray, start: np.ndarray
     ) -> np.ndarray:

@@ -10,6 +10,7 @@
 """
 
 import logging
+from contextlib import suppress
 from itertools import product
 from math import inf, sqrt
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from spinprint.protocols import Protocol
 from spinprint.solvers.pde.azimuths import Azimuths
 from spinprint.solvers.pde.cell import LEAST_GAP, Cell, Unsolved
 from spinprint.solvers.pde.cost import Budget, basis_seconds, mesh_seconds, step_seconds
-from spinprint.solvers.pde.enrich import DEPTH, SAMPLES, enrich
+from spinprint.solvers.pde.enrich import DEPTH, SAMPLES, Enough, enrich
 from spinprint.solvers.pde.mesh import mesh_of
 from spinprint.solvers.pde.operators import Operators, operators_of
 from spinprint.solvers.pde.reduced import Model, Modes
@@ -32,12 +33,15 @@ from spinprint.solvers.pde.water import Water, bands, spread
 log = logging.getLogger("spinprint.pde")
 
 # Shares of the bound. The nodes in b take up to an eighth, and the azimuths all that is left.
-BASIS = 0.15
+BASIS, LEAST_SPARE = 0.15, 0.15
 # For the mesh and for the time steps. The first is what costs in a pack, the second in a lattice.
 IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_AZIMUTHS = 9, 129
 MOST_VECTORS, MOST_BYTES = 320, 820e6
+# A basis for all azimuths takes about this many times the vectors of one.
+SHARED_SIZE, SHARED_BYTES = 3, 600e6
+USUAL_AZIMUTHS = 9
 ORDER_GAIN = 2  # one order more divides the error by at least this; about 10 is usual
 CHECKED = 5  # waters that are solved on the finer mesh too
 
@@ -47,7 +51,25 @@ class Found(NamedTuple):
     error: float
 
 
+class Reduced(NamedTuple):
+    model: Model
+    needs: dict[Water, Enough]
+
+
 Run = dict[tuple[Water, Sweep], Found]
+
+
+def _apart(runs: list[Run], finer: list[Run]) -> float:
+    """To leading order it is a positive form in the direction, so two add up to a bound."""
+    pairs = list(zip(runs, finer, strict=True))
+    error = max(sum(abs(a[k].values - b[k].values).max() for a, b in pairs) for k in finer[0])
+    log.debug("meshes or bases differ by %.1e", error)
+    return error
+
+
+def _room(operators: Operators, most_bytes: float = MOST_BYTES) -> int:
+    """In vectors."""
+    return min(MOST_VECTORS, int((most_bytes - operators.bytes) / 16 / len(operators.mass)))
 
 
 @np.errstate(over="ignore", invalid="ignore")  # steps that overflow are halved
@@ -88,7 +110,8 @@ class Band:
         self.mesh_aim, self.time_aim = tolerance * np.array(shares)
         self._halvings: dict[tuple[Water, Sweep], int] = {}
         self._mesh: tuple[int, Operators] | None = None
-        self._runs = 0
+        self._shared: Reduced | None = None
+        self._runs = self._largest = 0
 
     def solve(self) -> Run:
         if self.sweeps[0].turning:
@@ -111,38 +134,55 @@ class Band:
         )
         return self.tolerance - error - sweep.error - conductance * attenuation - ROUNDING
 
-    def _choose_order(self, directions: list[list[complex]]) -> tuple[int, list[Run], float]:
-        """The lowest order that one more confirms, runs in these directions, and their error."""
+    def _choose_order(
+        self, directions: list[list[complex]], azimuths: int = 1
+    ) -> tuple[int, list[Run], float]:
+        """The lowest order that will do, runs in these directions, and their mesh's error."""
         checked, first = spread(self.waters, CHECKED), self.coarsest.order
-        runs = [self._run(first, axes, self.waters) for axes in directions]
-        for order in range(first, HIGHEST_ORDER):
-            finer = [self._run(order + 1, axes, checked) for axes in directions]
-            # To leading order it is a positive form in the direction, so two add up to a bound.
-            pairs = list(zip(runs, finer, strict=True))
-            error = max(
-                sum(abs(a[key].values - b[key].values).max() for a, b in pairs) for key in finer[0]
-            )
-            log.debug("order %d: error %.1e", order, error)
-            if not self.cell.rotations and self.mesh_aim < error <= ORDER_GAIN * self.mesh_aim:
-                # The finer mesh will do, and a pack may have no room for a third to confirm it.
-                if len(checked) < len(self.waters):
-                    finer = [self._run(order + 1, axes, self.waters) for axes in directions]
-                return order + 1, finer, error / ORDER_GAIN
-            if error > self.mesh_aim:
-                runs = finer
-            elif len(checked) == len(self.waters):
-                return order, finer, error
-            elif order == first:
-                return order, runs, error
-            else:
-                return order, [self._run(order, axes, self.waters) for axes in directions], error
-        raise Unsolved(f"its error is still {error:.1e} on its finest mesh")
+
+        def at(order: int, waters: list[Water]) -> list[Run]:
+            return [self._run(order, axes, waters) for axes in directions]
+
+        def apart(coarse: list[Run], fine: list[Run]) -> float:
+            # Two directions leave a margin for the waters that are not checked. One does not.
+            return _apart(coarse, fine) * (2 if len(fine) == 1 and checked != self.waters else 1)
+
+        order, finer = first, at(first + 1, checked)
+        self._share(first, azimuths)
+        runs = at(first, self.waters)
+        if (error := apart(runs, finer)) <= self._aim(runs):
+            return first, finer if checked == self.waters else runs, error
+        # A pack may have no room for a third mesh, to confirm the second.
+        while error > self.mesh_aim:
+            order, runs = order + 1, finer
+            if not self.cell.rotations and error / ORDER_GAIN <= self.mesh_aim:
+                error /= ORDER_GAIN
+                break
+            if order == HIGHEST_ORDER:
+                raise Unsolved(f"its error is still {error:.1e} on its finest mesh")
+            finer = at(order + 1, checked)
+            error = apart(runs, finer)
+        self._share(order, azimuths)
+        if self._shared:
+            shared = at(order, self.waters)
+            if (together := error + _apart(shared, runs)) <= self._aim(shared):
+                return order, shared, together
+            self._shared = None
+        return order, finer if checked == self.waters else at(order, self.waters), error
+
+    def _aim(self, runs: list[Run]) -> float:
+        """For the mesh. With a shared basis azimuths cost little, and can make do with less."""
+        if not self._shared:
+            return self.mesh_aim
+        spare = min(self._spare(*key, found.error) for run in runs for key, found in run.items())
+        return max(self.mesh_aim, spare - LEAST_SPARE * self.tolerance)
 
     def _round_the_axis(self) -> Run:
         """Each water is solved at more azimuths until the others predict the last."""
         azimuths, left, found = self.azimuths, self.waters, {}
         nodes = azimuths.nodes(np.concatenate([s.azimuths for s in self.sweeps]), MOST_AZIMUTHS + 1)
-        order, runs, mesh_error = self._choose_order([[np.exp(1j * a)] for a in nodes[:2]])
+        checked = [[np.exp(1j * a)] for a in nodes[:2]]
+        order, runs, mesh_error = self._choose_order(checked, len(nodes))
         for known in range(azimuths.fewest, MOST_AZIMUTHS - 1, azimuths.stride):
             used = nodes[: known + azimuths.stride]
             runs += [self._run(order, [np.exp(1j * a)], left) for a in used[len(runs) :]]
@@ -166,29 +206,58 @@ class Band:
 
     def _operators(self, order: int) -> Operators:
         if not self._mesh or self._mesh[0] != order:
-            self._mesh, water = None, self.waters[0]  # two meshes of a large pack would not fit
-            resolution = self.coarsest._replace(order=order)
+            self._mesh = self._shared = None  # two meshes of a large pack would not fit
+            resolution, water = self.coarsest._replace(order=order), self.waters[0]
             mesh = mesh_of(self.cell, resolution, bool(water.permeability_um_ms))
             self._mesh = order, operators_of(mesh, water.inner_ratio)
             self.budget.spend(mesh_seconds(len(self._mesh[1].mass)))
         return self._mesh[1]
 
-    def _run(self, order: int, axes: list[complex], waters: list[Water]) -> Run:
-        """With the errors of its basis and of its time steps."""
-        operators, self._runs = self._operators(order), self._runs + 1
-        nodes = len(operators.mass)
-        most = min(MOST_VECTORS, int((MOST_BYTES - operators.bytes) / 16 / nodes))
+    def _basis(
+        self, operators: Operators, axes: list[complex], waters: list[Water], most: int
+    ) -> Reduced:
         if most < 4 * SAMPLES * DEPTH <= MOST_VECTORS:
             raise Unsolved(TOO_LARGE)
+        self._runs += 1
         model = Model(operators, axes, bool(waters[0].relaxivity_um_ms), most)
         smooth = bool(self.cell.rotations) and len(axes) == 1 and not waters[0].permeability_um_ms
         needs = enrich(model, waters, self.sweeps, BASIS * self.tolerance, smooth, 997 * self._runs)
-        log.debug("%d nodes, %d vectors", nodes, model.size)
-        self.budget.spend(basis_seconds(nodes, model.size))
-        run = {}
-        for (water, (stage, error)), sweep in product(zip(waters, needs, strict=True), self.sweeps):
-            values, own = self._stepped(model.modes(water.walls, stage), water, sweep)
-            run[water, sweep] = Found(values, error + own)
+        log.debug("%d nodes, %d vectors", len(operators.mass), model.size)
+        self._largest = max(self._largest, model.size)
+        return Reduced(model, dict(zip(waters, needs, strict=True)))
+
+    def _share(self, order: int, azimuths: int) -> None:
+        """Make one basis for all of a pack's azimuths, if that is likely to be quicker. Runs with
+        bases of their own must then check it."""
+        if azimuths <= 2 or self.cell.rotations:
+            return
+        azimuths = min(azimuths, USUAL_AZIMUTHS)
+        operators, single = self._operators(order), self._largest
+        nodes, most = len(operators.mass), _room(operators, SHARED_BYTES)
+        steps = [(s.steps(w, 2), s) for w, s in product(self.waters, self.sweeps)]
+
+        def seconds(bases: int, size: int) -> float:
+            each = sum(step_seconds(len(t.lengths_ms), len(s.vectors), size) for t, s in steps)
+            return bases * basis_seconds(nodes, size) + 2 * azimuths * each
+
+        size = SHARED_SIZE * single
+        if size < most and seconds(1, size) < seconds(azimuths, single):
+            with suppress(Unsolved):
+                self._shared = self._basis(operators, [1, 1j], self.waters, most)
+            self.budget.spend(
+                basis_seconds(nodes, self._shared.model.size if self._shared else most)
+            )
+
+    def _run(self, order: int, axes: list[complex], waters: list[Water]) -> Run:
+        """With the errors of its basis and of its time steps."""
+        operators, run = self._operators(order), {}
+        model, needs = self._shared or self._basis(operators, axes, waters, _room(operators))
+        if not self._shared:
+            self.budget.spend(basis_seconds(len(operators.mass), model.size))
+        for water, sweep in product(waters, self.sweeps):
+            modes = model.modes(water.walls, needs[water].stage)
+            values, own = self._stepped(modes.along(*axes) if self._shared else modes, water, sweep)
+            run[water, sweep] = Found(values, needs[water].error + own)
         return run
 
     def _stepped(self, modes: Modes, water: Water, sweep: Sweep) -> Found:

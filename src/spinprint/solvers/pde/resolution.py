@@ -8,7 +8,7 @@ from spinprint.solvers.pde.water import Water
 
 # The most that an element spans, in asinh(distance / throat) along an edge, and in the logarithm
 # of the distance from a wall.
-ALONG, ACROSS = 1.5, 1.5
+ALONG, ACROSS = 1.6, 1.1
 PHASE = 3.0  # the most that k·x changes along an element of a pack, in radians
 MOST_NODES = 400_000
 TOO_LARGE = "its mesh would pass the limit of 1 GB of memory"

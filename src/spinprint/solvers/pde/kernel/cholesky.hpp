@@ -21,9 +21,10 @@ struct Cholesky {
   // Clears L, and calls set(entry of L, row, index of the entry in A) for A's lower triangle.
   template <class Set>
   INLINE void load(const Set& set) const {
-    std::fill(factor, factor + pattern.fill, Complex{});
     std::vector<int> reached(pattern.supernodes.size());
-    for (int i = 0; i < pattern.size; ++i)
+    for (int i = 0; i < pattern.size; ++i) {
+      if (const Supernode& s = pattern.supernodes[pattern.owner[i]]; s.first == i)
+        std::fill(factor + s.own(0), factor + s.lower(s.height), Complex{});
       for (int e = pattern.a_start[i]; e < pattern.a_start[i + 1]; ++e) {
         const int j = pattern.a_column[e], owner = pattern.owner[j];
         const Supernode& s = pattern.supernodes[owner];
@@ -34,9 +35,11 @@ struct Cholesky {
         while (rows(s)[reached[owner]] < i) ++reached[owner];
         set(factor[s.lower(reached[owner]) + j - s.first], i, e);
       }
+    }
   }
 
-  INLINE void factorise() const {
+  // Solves for x on the way, since a pass over L costs more than its arithmetic.
+  INLINE void factorise_and_solve(Complex* x) const {
     const int count = int(pattern.supernodes.size());
     // Each supernode waits in the list of the next one that it updates, index its row `reached`.
     std::vector<int> head(count, -1), next(count), reached(count);
@@ -49,6 +52,7 @@ struct Cholesky {
     };
     for (int index = 0; index < count; ++index) {
       const Supernode& s = pattern.supernodes[index];
+      for (int64_t e = s.own(0); e < s.lower(s.height); ++e) __builtin_prefetch(factor + e + AHEAD);
       for (int r = 0; r < s.width; ++r) place[s.first + r] = factor + s.own(r);
       for (int r = 0; r < s.height; ++r) place[rows(s)[r]] = factor + s.lower(r);
       while (head[index] >= 0) {
@@ -58,20 +62,31 @@ struct Cholesky {
         wait(earlier);
       }
       eliminate(s);
+      forward(s, x);
       wait(index);
     }
+    backward(x);
   }
 
   INLINE void solve(Complex* x) const {
-    for (const Supernode& s : pattern.supernodes) {
-      Complex* own = x + s.first;
-      for (int r = 0; r < s.width; ++r) {
-        const Complex* l = factor + s.own(r);
-        reduce(own[r], l, own, r);
-        own[r].re *= l[r].re, own[r].im *= l[r].re;
-      }
-      for (int r = 0; r < s.height; ++r) reduce(x[rows(s)[r]], factor + s.lower(r), own, s.width);
+    for (const Supernode& s : pattern.supernodes) forward(s, x);
+    backward(x);
+  }
+
+ private:
+  static constexpr int AHEAD = 4096 / sizeof(Complex);
+
+  INLINE void forward(const Supernode& s, Complex* x) const {
+    Complex* own = x + s.first;
+    for (int r = 0; r < s.width; ++r) {
+      const Complex* l = factor + s.own(r);
+      reduce(own[r], l, own, r);
+      own[r].re *= l[r].re, own[r].im *= l[r].re;
     }
+    for (int r = 0; r < s.height; ++r) reduce(x[rows(s)[r]], factor + s.lower(r), own, s.width);
+  }
+
+  INLINE void backward(Complex* x) const {
     for (auto s = pattern.supernodes.rbegin(); s != pattern.supernodes.rend(); ++s) {
       Complex* own = x + s->first;
       for (int r = s->height - 1; r >= 0; --r)
@@ -84,7 +99,6 @@ struct Cholesky {
     }
   }
 
- private:
   INLINE const int* rows(const Supernode& s) const { return pattern.rows.data() + s.rows; }
 
   // Takes from `target` what `source` adds to it. Returns the first row of `source` past it.
@@ -143,6 +157,7 @@ struct Cholesky {
   static INLINE void reduce(Complex& out, const Complex* l, const Complex* x, int count) {
     Vector re = out.re, im = out.im;
     for (int k = 0; k < count; ++k) {
+      __builtin_prefetch(l + k + AHEAD);
       re -= l[k].re * x[k].re - l[k].im * x[k].im;
       im -= l[k].re * x[k].im + l[k].im * x[k].re;
     }
@@ -153,6 +168,7 @@ struct Cholesky {
   static INLINE void spread(Complex* out, const Complex* l, const Complex& x, int count) {
     const Vector re = x.re, im = x.im;
     for (int k = 0; k < count; ++k) {
+      __builtin_prefetch(l + k - AHEAD);
       const Vector l_re = l[k].re, l_im = l[k].im;
       out[k].re = out[k].re - l_re * re - l_im * im;
       out[k].im = out[k].im - l_re * im + l_im * re;

@@ -40,7 +40,6 @@ struct Krylov {
     for (int first = 0; first < samples; first += W) {
       const int lanes = std::min(W, samples - first);
       load<W>(first, cholesky);
-      cholesky.factorise();
       for (size_t i = 0; i < n; ++i) {
         chain[i] = Complex{};
         for (int lane = 0; lane < lanes; ++lane) {
@@ -51,7 +50,7 @@ struct Krylov {
       for (int d = 1; d <= depth; ++d) {
         Complex *x = chain + d * n, *last = x - n;
         for (size_t i = 0; i < n; ++i) x[i] = {mass[i] * last[i].re, mass[i] * last[i].im};
-        cholesky.solve(x);
+        d == 1 ? cholesky.factorise_and_solve(x) : cholesky.solve(x);
         if (d == 1) {
           typename Lanes<W>::Vector sum = {};
           for (size_t i = 0; i < n; ++i) sum += mass[i] * (last[i].re * x[i].re + last[i].im * x[i].im);
