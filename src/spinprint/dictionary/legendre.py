@@ -238,8 +238,13 @@ def _series(values: np.ndarray, nodes: Floats, b: Floats) -> tuple[Floats, Float
 
 def interpolation(nodes: Floats, b: Floats) -> Floats:
     """The matrix from values at Chebyshev nodes to those at `b`."""
-    at_nodes, at_b = (_chebyshev_terms(nodes, points, len(nodes)).T for points in (nodes, b))
-    return np.asarray(np.linalg.solve(at_nodes, at_b), float)
+    # The barycentric formula (Berrut and Trefethen, SIAM Review 46, 2004).
+    weights = (-1.0) ** np.arange(len(nodes))
+    weights[[0, -1]] /= 2
+    apart = np.subtract.outer(np.asarray(nodes, float), b)
+    terms = weights[:, None] / np.where(apart == 0, 1, apart)
+    terms = np.where((apart == 0).any(axis=0), apart == 0, terms)
+    return terms / terms.sum(axis=0)
 
 
 def _product(

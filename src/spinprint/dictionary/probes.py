@@ -106,17 +106,23 @@ class Sweep:
     def powder(self, decays: Floats, b_ms_um2: Floats) -> Floats:
         """The mean over all orientations: … × `b_ms_um2`."""
         own = self.b_ms_um2
-        if self.factored:
-            radial, axial = self.profiles(decays)
-            mean = np.zeros_like(radial)
-            for cosine, weight in zip(*gauss_cosines(len(own) // 2 + 1), strict=True):
-                across, along = (interpolation(own, own * c) for c in (1 - cosine**2, cosine**2))
-                mean += weight * (radial @ across) * (axial @ along)
-        else:
+        if not self.factored:
             mean = decays.mean(axis=-1) @ gauss_cosines(len(self.directions))[1]
+        elif len(shells := np.unique(b_ms_um2)) < len(own):
+            return self._prism_powder(decays, shells)[..., np.searchsorted(shells, b_ms_um2)]
+        else:
+            mean = self._prism_powder(decays, own)
         if self.at_nodes:
             return mean @ interpolation(own, b_ms_um2)
         return mean[..., np.searchsorted(own, _rounded(b_ms_um2))]
+
+    def _prism_powder(self, decays: Floats, b_ms_um2: Floats) -> Floats:
+        own, (radial, axial) = self.b_ms_um2, self.profiles(decays)
+        mean = np.zeros((*radial.shape[:-1], len(b_ms_um2)))
+        for cosine, weight in zip(*gauss_cosines(len(own) // 2 + 1), strict=True):
+            across, along = (interpolation(own, b_ms_um2 * c) for c in (1 - cosine**2, cosine**2))
+            mean += weight * (radial @ across) * (axial @ along)
+        return mean
 
 
 def _rounded(b_ms_um2: Floats) -> Floats:
