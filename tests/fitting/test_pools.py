@@ -84,6 +84,20 @@ def test_pools_beside_parallel_fascicles(d):
     assert angle_deg(result.direction.values[0, 0], AXIS) < 0.5 and "odi" not in result
 
 
+@pytest.mark.parametrize(("axial", "radial"), [(2.65, 0.05), (2.3, 0.3)])
+def test_misfit_does_not_flatten_an_odf(d, axial, radial):
+    """Sticks and cell bodies cannot make a tensor, and their best ODF is a sharp one."""
+    b, direction = table((1000, 2000, 3000), 45, 12)
+    clean = np.exp(-b * 1e-3 * (radial + (axial - radial) * (direction @ AXIS) ** 2))
+    signals = magnitudes(np.random.default_rng(8), np.tile(clean, (8, 1)), 30)
+    options = {"noise": "rician", "csf": True, "pools": "soma", "bval": b, "bvec": direction}
+    result = spinprint.fit(d, signals, model="odf", **options)
+    # The mean of P_2 about the axis: 1 for parallel fibres, and 0 for a flat ODF.
+    coherence = np.linalg.norm(result.odf.values[:, 1:6], axis=1) * np.sqrt(4 * np.pi / 5)
+    assert (result.misfit > 1.3).all() and (coherence > 0.75).all()
+    assert angle_deg(result.direction.values[:, 0], AXIS).max() < 5
+
+
 def test_a_spectroscopy_voxel_has_one_measurement_a_b_value(d):
     rows = np.unique(B, return_index=True)[1]
     options = {"bval": B[rows], "bvec": DIRECTION[rows], "substrate": "soma", "sigma": 0.002}

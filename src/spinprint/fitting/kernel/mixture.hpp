@@ -79,6 +79,10 @@ class Mixer {
            (excess(design.rss) + dictionary_squares()) / lesser(SYSTEMATIC_DIMENSIONS, double(n));
   }
 
+  double widening() const {
+    return variance() / (noise() + dictionary_squares() / lesser(SYSTEMATIC_DIMENSIONS, double(n)));
+  }
+
   void count_freedom(const Components& components) {
     freedom = n;
     for (const Component& c : components) {
@@ -227,7 +231,7 @@ class Mixer {
     Components best;
     for (int k = 0, moved = 1; k < MOST_STEPS && std::exchange(moved, 0); ++k) {
       const double used = variance();
-      step.begin(components, used);
+      step.begin(components, used, widening());
       step.solve(components, k ? Shape::TANGENT : first);
       step.note_odi_variances(components);
       bool tied = false;

@@ -20,8 +20,9 @@ class Step {
 
   Step(Design& d) : design(d) {}
 
-  // Takes the design's normal equations, for noise of this variance.
-  void begin(const Components& components, double variance) {
+  // Takes the design's normal equations, for noise of this variance. Where misfit has widened that,
+  // an ODF's prior widens alike. It would otherwise flatten the ODF, which adds to the misfit.
+  void begin(const Components& components, double variance, double widening = 1) {
     design.multiply();
     Matrix& m = design.normal;
     for (double& each : m.data) each *= 1 / variance;
@@ -29,7 +30,7 @@ class Step {
       const Index first = c.orientation_column;
       for (Index k = 0; k < 2 && c.kind == Kind::WATSON && design.rotate; ++k)
         m[first + k][first + k] += 1 / square(TURN_SD);
-      if (c.kind == Kind::ODF) add_odf_prior(c);
+      if (c.kind == Kind::ODF) add_odf_prior(c, widening);
     }
     eliminate(m, design.orientations);
     m.mirror(design.orientations);
@@ -177,11 +178,12 @@ class Step {
     for (Index r = 0; r < size; ++r) entries.push_back(scale * vector[r]);
   }
 
-  void add_odf_prior(const Component& c) {
+  void add_odf_prior(const Component& c, double widening) {
     Matrix& m = design.normal;
     odf_freedom = 0;
     for (Index l = 1; l < design.odf_orders; ++l) {
-      const double precision = (4 * l + 1) / square(c.anchor.empty() ? ODF_SD : ANCHOR_SD);
+      const double precision =
+          (4 * l + 1) / (c.anchor.empty() ? widening * square(ODF_SD) : square(ANCHOR_SD));
       double power = 0;
       for (Index j = Design::harmonics(l); j < Design::harmonics(l + 1); ++j) {
         double* row = m[c.orientation_column + j];
