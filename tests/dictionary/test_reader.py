@@ -1,4 +1,4 @@
-"""format-1.zip was built by spinprint 0.1.0. It must open for good, so never build it again."""
+"""Each format-N.zip was built by spinprint 0.N.0. It must open for good: never build it again."""
 
 import json
 import shutil
@@ -75,6 +75,24 @@ def test_format_1_still_exports(old):
     assert main(["export", str(old), str(old / "d.mat")]) == 0
     stored = spinprint.open_dictionary(old)["p"].signal.values
     np.testing.assert_array_equal(loadmat(old / "d.mat")["dictionary"].T, stored)
+
+
+def test_format_2_opens_fits_and_exports(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("format-2.zip"), tmp_path)
+    dictionary = spinprint.open_dictionary(tmp_path)
+    signals = dictionary["p"].load()
+    assert dictionary.attrs["format_version"] == 2
+    assert list(dictionary.index.kind) == ["hexagonal"] * 4 + ["free", "axon", "box"]
+    np.testing.assert_allclose(signals.powder[4], np.exp([0, -2, -2, -2]), rtol=1e-5)
+    # Gradients along x, y and z: `across` and `along` for a lattice, `legendre` for the axon.
+    series = legendre_series(dictionary, "p", [3, 5], signals.b_s_mm2.values, np.arange(4))
+    np.testing.assert_allclose(
+        series.at(np.array([0, 0, 0, 1])), signals.signal[[3, 5]], atol=0.005
+    )
+    result = spinprint.fit(dictionary, signals.powder.values[6:], model="powder", sigma=1e-3)
+    assert result.entry.item(0) == 6
+    assert main(["export", str(tmp_path), str(tmp_path / "d.mat")]) == 0
+    np.testing.assert_array_equal(loadmat(tmp_path / "d.mat")["dictionary"].T, signals.signal[:6])
 
 
 def test_a_newer_format_asks_for_an_upgrade(old, capsys):

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from workflow.building import ROOT, SNAKEMAKE, SPINPRINT, build, command, config
+from workflow.building import ROOT, SNAKEMAKE, SPINPRINT, build, command, config, saved
 
 from spinprint.inputs.yaml import read_yaml
 
@@ -45,10 +45,20 @@ def run_command(line):
         command(*{"spinprint": SPINPRINT, "snakemake": SNAKEMAKE}[program], *dry, *words)
 
 
+def plan_snakefile(text):
+    """tests/workflow runs such a module whole."""
+    Path("Snakefile").write_text(text, "utf-8")
+    fit = {"subjects": {"sub-01": {"dwi": "dwi.nii.gz"}}}
+    saved({"spinprint": read_yaml("tutorial.yaml") | {"output": "results/dictionary", "fit": fit}})
+    assert "spinprint_fit_subject" in command(sys.executable, "-m", "snakemake", "--dry-run")
+
+
 def run_page(page):
     for language, text in blocks(page):
         if language == "yaml":
             run_config(text)
+        elif language == "snakemake":
+            plan_snakefile(text)
         elif language == "python":
             command(sys.executable, "-c", text)
         else:
