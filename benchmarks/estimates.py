@@ -8,6 +8,7 @@ from time import process_time
 
 import numpy as np
 import trimesh
+from release import cells
 from threadpoolctl import threadpool_limits
 from timing import TIMING, WATER
 
@@ -51,7 +52,7 @@ def cases(folder):
         "mesh, both": ({"kind": "mesh", "file": mesh, "compartment": "both", "box_um": 10}, 0.003),
         "mask": ({"kind": "mask", "file": mask, "voxel_um": 0.3}, 0.002),
         "swc": ({"kind": "swc", "file": tracing}, 0.005),
-    }
+    } | {name: (cell, 0.005) for name, cell in cells()}
 
 
 def estimated_and_taken(spec, error):

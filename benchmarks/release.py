@@ -35,13 +35,18 @@ def config_of(substrate, error):
     }
 
 
-def configs():
+def cells():
     for name, cell in CELLS.items():
         data = os.environ.get("SPINPRINT_DATA")
         if path := data and next(Path(data).resolve().rglob(cell["file"]), None):
-            yield name, config_of(cell | {"file": str(path)}, 0.002)
+            yield name, cell | {"file": str(path)}
         else:
             print(f"{name} left out: SPINPRINT_DATA holds no {cell['file']}")
+
+
+def configs():
+    for name, cell in cells():
+        yield name, config_of(cell, 0.002)
     yield "crossings", config_of(CROSSINGS, 0.0007)
     yield "default", read_yaml(ROOT / "config" / "config.yaml")
 

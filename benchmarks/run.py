@@ -8,6 +8,7 @@ NAMES = [
     "walk",
     "peers",
     "default",
+    "release",
     "camino",
     "solver",
     "bounds",

@@ -8,11 +8,12 @@ import numpy as np
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import BASE_MB, START_S, Cost
-from spinprint.solvers.walk.accuracy import slowed, wall_step
+from spinprint.solvers.walk.accuracy import COARSEST, slowed, wall_step
 from spinprint.solvers.walk.domains import domain_of
 from spinprint.solvers.walk.layout import BLOCK
+from spinprint.solvers.walk.pilot import SPAN
 from spinprint.solvers.walk.readout import Scaling
-from spinprint.solvers.walk.steps import Throats, Walls, gradient_steps
+from spinprint.solvers.walk.steps import CREASED, Throats, Walls, gradient_steps
 from spinprint.substrates.base import Morphometry
 
 if TYPE_CHECKING:
@@ -23,13 +24,16 @@ if TYPE_CHECKING:
 STEPS_S = {
     "regular": {2: 2.5e8, 3: 1.3e8},
     "pack": {2: 1.5e8, 3: 7e7},
-    "curved": {2: 4e7, 3: 4e7},
-    "spheres": {3: 5e7},
-    "mesh": {3: 2.3e7},
-    "mask": {2: 6e7, 3: 3.8e7},
+    "curved": {3: 9e7},
+    "spheres": {3: 1e8},
+    "mesh": {3: 8e7},
+    "mask": {2: 2.6e8, 3: 1.8e8},
 }
-# Where a pilot chooses the step: the steps that it and the walk take, over those of a round pore.
-PILOTED = {"curved": 0.5, "spheres": 0.6, "mesh": 1.3, "mask": 0.8}
+# Where a pilot chooses the step: how many times shorter than its first one that typically is, and
+# what the walls add to a step's cost, for each radius of its length.
+PILOTED = {"curved": (16, 0.5), "spheres": (28, 3), "mesh": (16, 12), "mask": (15, 4)}
+# The pilot's own time, over that of the walk.
+PILOT_SHARE = 0.35
 COSINES_S = 3e9
 # Reading windows takes a seventh of the walkers, on paths 3.7 times as long.
 WINDOWS_GAIN, WINDOWS_SHARE = 1.7, 1 / 6.3
@@ -46,12 +50,12 @@ def _geometry(task: "MonteCarlo", morphometry: Morphometry) -> tuple[str, int, i
     if substrate.source() is None:  # a few numbers describe it, so it is at hand
         domain = domain_of(substrate.region(None, inside))
         if domain.walls.pilot_order:
-            return "curved", domain.dimensions, len(domain.images), Walls(radius, closed=True)
+            return "curved", domain.dimensions, len(domain.images), domain.walls
         return "regular", domain.dimensions, len(domain.images), domain.walls
     kinds = {"voxels": "mask", "extent_um": "mesh", "spheres": "spheres"}
     if kind := next((kind for key, kind in kinds.items() if key in morphometry), None):
         kind = "mask" if substrate.prism else kind  # a section that is not built yet
-        return kind, dimensions, 1, Walls(radius, closed=True)
+        return kind, dimensions, 1, Walls(radius, pilot_order=CREASED)
     if inside and not substrate.permeable:
         return "regular", dimensions, 1, Walls(radius * dimensions / 2, closed=True)
     fraction = min(morphometry["fraction"], 0.9)
@@ -93,13 +97,24 @@ def _variance(scalings: list[Scaling], protocol: Protocol, room: float) -> float
 
 
 def _steps(
-    task: "MonteCarlo", scalings: list[Scaling], walls: Walls, dimensions: int, bias: float
+    task: "MonteCarlo",
+    scalings: list[Scaling],
+    kind: str,
+    walls: Walls,
+    dimensions: int,
+    bias: float,
 ) -> float:
+    """Of one walker, each counted by its cost."""
     protocol, paces = task.protocol, [scaling.pace for scaling in scalings]
     step = wall_step(walls, task.conditions.medium, scalings, protocol, bias)
-    by_walls = 2 * dimensions * max(paces) * protocol.end_ms.max() / step**2
+    spread = 2 * dimensions * max(paces) * protocol.end_ms.max()
     octaves = np.log2(max(paces) / min(paces)) + 1
-    return hypot(by_walls, (octaves + 1) / 2 * gradient_steps(protocol.profiles[0], bias))
+    by_gradient = (octaves + 1) / 2 * gradient_steps(protocol.profiles[0], bias)
+    if kind not in PILOTED or step == inf:
+        return hypot(spread / step**2, by_gradient)
+    shorter, bounces = PILOTED[kind]
+    step = min(SPAN * step, COARSEST * sqrt(spread / by_gradient)) / shorter
+    return (1 + PILOT_SHARE) * spread / step**2 * (1 + bounces * step / walls.radius)
 
 
 def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
@@ -109,7 +124,9 @@ def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
     if kind in ("mesh", "mask") and room < inf:
         scalings = [slowed(scaling, room / 2, task.protocol, target.bias) for scaling in scalings]
     steps = float(target.time_steps or 0) * len(groups)
-    steps = steps or _steps(task, scalings, walls, dimensions, target.bias) * PILOTED.get(kind, 1)
+    if kind in PILOTED:
+        steps *= 1 + PILOTED[kind][1] / 4  # as for steps a quarter of a radius long
+    steps = steps or _steps(task, scalings, kind, walls, dimensions, target.bias)
     signals = len(task.scalings) * len(task.protocol)
     walking, least = steps / STEPS_S[kind][dimensions], float(BLOCK)
     if not (substrate.permeable or task.scalings[0].lossy) and target.repeats(images):
