@@ -70,7 +70,7 @@ def enrich(
     while len(errors) < (1 if smooth and len(sweeps) == 1 else 2):
         stage = len(model.sizes) - 1
         if SAMPLES * DEPTH * (stage + 1) + 2 > model.most:
-            raise Unsolved(f"it needs more than {model.most} basis vectors")
+            raise Unsolved(f"it needs more than {model.most} basis vectors, the limit on its mesh")
         draws = (first + SAMPLES * stage + np.arange(SAMPLES))[:, None] * STRIDES % 1
         # Every round spans the scales. The largest has the finest detail, under the strongest
         # gradient; the smallest sees the most of a pack.

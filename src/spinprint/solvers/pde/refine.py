@@ -26,7 +26,7 @@ from spinprint.solvers.pde.mesh import mesh_of
 from spinprint.solvers.pde.operators import Operators, operators_of
 from spinprint.solvers.pde.reduced import Model, Modes
 from spinprint.solvers.pde.resolution import TOO_LARGE, Resolution
-from spinprint.solvers.pde.stepping import MOST_HALVINGS
+from spinprint.solvers.pde.stepping import MOST_HALVINGS, UNSETTLED, extrapolated
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands, spread
 
@@ -35,10 +35,10 @@ log = logging.getLogger("spinprint.pde")
 # Shares of the bound. The nodes in b take up to an eighth, and the azimuths all that is left.
 BASIS, LEAST_SPARE = 0.15, 0.15
 # For the mesh and for the time steps. The first is what costs in a pack, the second in a lattice.
-IN_PACK, IN_LATTICE = (0.55, 0.05), (0.25, 0.35)
+IN_PACK, IN_LATTICE = (0.55, 0.05), (0.2, 0.45)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_AZIMUTHS = 9, 129
-MOST_VECTORS, MOST_BYTES = 320, 820e6
+MOST_VECTORS, MOST_BYTES = 320, 780e6
 # A basis for all azimuths takes about this many times the vectors of one.
 SHARED_SIZE, SHARED_BYTES = 3, 600e6
 USUAL_AZIMUTHS = 9
@@ -108,7 +108,7 @@ class Band:
         self.coarsest = Resolution.first(waters, sweeps, tolerance, bool(cell.rotations))
         shares = IN_LATTICE if cell.rotations else IN_PACK
         self.mesh_aim, self.time_aim = tolerance * np.array(shares)
-        self._halvings: dict[tuple[Water, Sweep], int] = {}
+        self._halvings: dict[tuple[Water, Sweep], tuple[int, float]] = {}
         self._mesh: tuple[int, Operators] | None = None
         self._shared: Reduced | None = None
         self._runs = self._largest = 0
@@ -261,17 +261,16 @@ class Band:
         return run
 
     def _stepped(self, modes: Modes, water: Water, sweep: Sweep) -> Found:
-        """Stiff modes make the steps second-order, so a third of a change is yet to come. They are
-        of fourth order at best, so a change that falls over sixteenfold is taken for chance."""
-        last, change, size = None, 0.0, len(modes.rates) / 2
-        for halvings in range(self._halvings.get((water, sweep), 0), MOST_HALVINGS + 1):
+        """Starts where the last run of this water and sweep ended."""
+        first, share = self._halvings.get((water, sweep), (0, UNSETTLED))
+        levels, size = [], len(modes.rates) / 2
+        for halvings in range(first, MOST_HALVINGS + 1):
             steps = sweep.steps(water, halvings)
             self.budget.spend(step_seconds(len(steps.lengths_ms), len(sweep.vectors), size))
-            values = modes.signals(water, steps, sweep.vectors, sweep.timing.mirror)
-            if last is not None:
-                before, change = change, np.nan_to_num(abs(values - last).max(), nan=1).clip(max=1)
-                if (error := max(change, before / 16) / 3) <= self.time_aim:
-                    self._halvings[water, sweep] = halvings - 1
-                    return Found(values + (values - last) / 3, error)
-            last = values
+            levels.append(modes.signals(water, steps, sweep.vectors, sweep.timing.mirror))
+            if len(levels) > 1:
+                values, error, share = extrapolated(levels, share)
+                if error <= self.time_aim:
+                    self._halvings[water, sweep] = halvings - 1, share
+                    return Found(values, error)
         raise Unsolved("its time steps do not converge")

@@ -19,6 +19,8 @@ MOST_LOSS, MOST_SWING, LONGEST = 1.0, 0.25, 0.25
 MOST_HALVINGS = 9
 # After a sharp pulse, steps grow by this factor, from no less than this share of a full one.
 GROWTH, SHORTEST = 3.0, 1e-4
+# The error as a share of the last halving's change: once changes fall fourfold, and until then.
+SETTLED, UNSETTLED = 0.5, 1.5
 
 
 class Steps(NamedTuple):
@@ -110,6 +112,24 @@ class Timing:
 
     def steps(self, vectors: np.ndarray, waters: list[Water]) -> Steps:
         return self.pieces.split(self.counts(vectors, waters).astype(int)).graded()
+
+
+def extrapolated(levels: list[np.ndarray], share: float) -> tuple[np.ndarray, float, float]:
+    """From signals under halved steps: their limit, its error, and that over the last change.
+
+    Stiff modes make the steps second-order in the end, so a third of a change is yet to come.
+    Before that, errors of second and fourth order can cancel. Three levels show whether they do;
+    with two, `share` stands.
+    """
+    last = levels[-1] - levels[-2]
+    change = float(abs(last).max())
+    if len(levels) > 2:
+        before = np.nan_to_num(levels[-2] - levels[-3], nan=1).clip(-1, 1)
+        # A change that falls faster than the fourth order allows is chance.
+        change = max(change, abs(before).max() / 16)
+        moved = abs(4 * last - before).max() / 3  # the limit, with this halving
+        share = float(np.clip(np.nan_to_num(moved / (change or 1), nan=9), SETTLED, UNSETTLED))
+    return levels[-1] + last / 3, share * change, share
 
 
 def _strongest(vectors: np.ndarray) -> np.ndarray:
