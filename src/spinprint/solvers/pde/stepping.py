@@ -125,8 +125,8 @@ def extrapolated(levels: list[np.ndarray], share: float) -> tuple[np.ndarray, fl
     change = float(abs(last).max())
     if len(levels) > 2:
         before = np.nan_to_num(levels[-2] - levels[-3], nan=1).clip(-1, 1)
-        # A change that falls faster than the fourth order allows is chance.
-        change = max(change, abs(before).max() / 16)
+        # A change that falls over tenfold may do so by chance.
+        change = max(change, abs(before).max() / 10)
         moved = abs(4 * last - before).max() / 3  # the limit, with this halving
         share = float(np.clip(np.nan_to_num(moved / (change or 1), nan=9), SETTLED, UNSETTLED))
     return levels[-1] + last / 3, share * change, share
