@@ -33,7 +33,7 @@ STEPS_S = {
 # what the walls add to a step's cost, for each radius of its length.
 PILOTED = {"curved": (16, 0.5), "spheres": (28, 3), "mesh": (16, 12), "mask": (15, 4)}
 # The pilot's own time, over that of the walk.
-PILOT_SHARE = 0.35
+PILOT_SHARE = 0.2
 COSINES_S = 3e9
 # Reading windows takes a seventh of the walkers, on paths 3.7 times as long.
 WINDOWS_GAIN, WINDOWS_SHARE = 1.7, 1 / 6.3
