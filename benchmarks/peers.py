@@ -13,11 +13,12 @@ import tempfile
 from itertools import product
 from math import pi, sqrt
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
 from timing import GAMMA, HEXAGONAL, MANY, ONE, WATER, Timed, timed
 
+import spinprint
 from spinprint.protocols import read_protocol
 from spinprint.substrates.kinds import substrate_of
 
@@ -26,6 +27,7 @@ LIMIT_S = 60
 STEP_BIAS = 0.03
 DURATION_S = 0.0347
 FEW = 16
+ERROR = 0.001
 
 DMIPY = """
 import json, sys
@@ -122,6 +124,23 @@ def timed_peer(peer, substrate, protocol, steps, walkers):
     return Timed(rate, max(few_s - FEW * steps / rate, 0), signal, error)
 
 
+def to_accuracy(substrate, protocol, steps, rate):
+    """Seconds to reach ERROR: a peer's for the outside alone, at its rate; then ours for it all.
+
+    A peer gives each walker one cosine, whose variance is (1 + S(2q))/2 − S(q)².
+    """
+    doubled = protocol | {"shells_s_mm2": [4 * b for b in protocol["shells_s_mm2"]]}
+    once, twice = (spinprint.simulate(substrate, p, method="auto") for p in (protocol, doubled))
+    outside = 1 - substrate["fraction"]
+    variance = outside**2 * float(((1 + twice.extra) / 2 - once.extra**2).max())
+    seconds = [variance / ERROR**2 * steps / rate]
+    for method in ("hybrid", "auto"):
+        start = process_time()
+        spinprint.simulate(substrate, protocol, method=method, standard_error=ERROR, threads=1)
+        seconds.append(process_time() - start)
+    return seconds
+
+
 def cases():
     square = HEXAGONAL | {"kind": "square"}
     if "SPINPRINT_MCDC" in os.environ:
@@ -164,6 +183,11 @@ def main():
             f"signals {apart.max():.3f} apart",
             flush=True,
         )
+        if "fraction" in case[0]:
+            seconds = to_accuracy(*case, theirs.rate)
+            print(
+                "      to ± {}: {:.3g} s, ours {:.2f} s, by auto {:.2f} s".format(ERROR, *seconds)
+            )
     return failed
 
 
