@@ -1,9 +1,10 @@
 """Which packages may import which."""
 
 import ast
+import sys
 
 import pytest
-from workflow.building import ROOT
+from workflow.building import ROOT, command
 
 
 def imported_by(package):
@@ -29,3 +30,8 @@ def test_a_package_does_not_import(package, forbidden):
     imports = list(imported_by(package))
     assert imports
     assert [found for found in imports if found[1].startswith(forbidden)] == []
+
+
+def test_a_job_can_still_limit_the_threads_of_blas():
+    program = "import sys, spinprint.jobs.__main__; print('numpy' in sys.modules)"
+    assert command(sys.executable, "-c", program).strip() == "False"

@@ -8,12 +8,15 @@ import traceback
 from contextlib import AbstractContextManager, ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from spinprint.inputs.errors import InputError
 from spinprint.jobs import FAILED, REFUSED, SHARED_GPUS
 from spinprint.jobs.locks import hold
 from spinprint.plan.job import PRODUCTS, Job
-from spinprint.plan.paths import Paths
+
+if TYPE_CHECKING:
+    from spinprint.plan.paths import Paths
 
 # Each stage's function. Any other stage is a solver's.
 STAGES = {
@@ -29,7 +32,7 @@ STAGES = {
 log = logging.getLogger("spinprint")
 
 
-def take_gpu(paths: Paths, devices: list[str]) -> AbstractContextManager:
+def take_gpu(paths: "Paths", devices: list[str]) -> AbstractContextManager:
     """Make a device that no other job uses the only visible one, until the lock is closed."""
     for turn, device in enumerate([*devices, devices[0]]):
         with suppress(BlockingIOError):
@@ -39,7 +42,7 @@ def take_gpu(paths: Paths, devices: list[str]) -> AbstractContextManager:
     return lock
 
 
-def run(job: Job, paths: Paths, threads: int) -> None:
+def run(job: Job, paths: "Paths", threads: int) -> None:
     # A killed build's job may still be at this work.
     with hold(paths.lock("-".join(job.id)), wait=True), ExitStack() as held:
         if job.stage in PRODUCTS:
@@ -65,6 +68,8 @@ def main(file: str, threads: str = "1") -> int:
         os.environ[f"{library}_NUM_THREADS"] = "1"
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
     os.environ["PYDANTIC_DISABLE_PLUGINS"] = "1"  # or it reads every installed package's metadata
+    from spinprint.plan.paths import Paths
+
     logging.raiseExceptions = False  # a full disk stops the log too
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())
