@@ -31,7 +31,7 @@ def main() -> None:
             hcp,
             lambda p: [mcf.cylinder(r, None, p, 2) for r in grid],
         ),
-        ("pack of a million", "HCP", hcp, lambda p: mcf.cylinders(pack, p, 2)),
+        ("pack of a million", "HCP", hcp, lambda p: mcf.scaled_packs(2, pack, [1], p, 2)),
         ("cylinder, 50 µm", "b to 120,000", strong, lambda p: mcf.cylinder(50, None, p, 2)),
         ("box, 1 × 20 × 1000 µm", "b to 120,000", strong, lambda p: mcf.box([1, 20, 1000], p, 2)),
         ("sphere, q·r = 30", "narrow pulses", narrow, lambda p: mcf.sphere(15, p, 2)),

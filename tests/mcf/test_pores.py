@@ -267,8 +267,8 @@ def test_earlier_solves_do_not_change_the_bits():
         (lambda p: mcf.sphere(1, p, 2, np.nan), "relaxivity_um_ms"),
         (lambda p: mcf.cylinder(1, 0, p, 2), "length_um"),
         (lambda p: mcf.box([1, 2], p, 2), "size_um"),
-        (lambda p: mcf.cylinders(np.array([]), p, 2), "radii_um"),
-        (lambda p: mcf.spheres(np.array([1, np.inf]), p, 2), "radii_um"),
+        (lambda p: mcf.scaled_packs(2, np.array([]), [1], p, 2), "radii_um"),
+        (lambda p: mcf.scaled_packs(3, np.array([1, np.inf]), [1], p, 2), "radii_um"),
     ],
 )
 def test_refusals(call, message):

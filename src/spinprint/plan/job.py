@@ -8,7 +8,7 @@ from typing import Any, Self
 
 # Part of every key. Raise it with any change that alters a job's result or its file: edits to the
 # package do not otherwise make Snakemake run anything again. tests/workflow/test_numerics.py asks.
-NUMERICS = 5
+NUMERICS = 6
 # A job gets a thread for each so many seconds of work.
 THREAD_S = 8
 MOST_THREADS = 16

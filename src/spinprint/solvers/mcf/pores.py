@@ -3,7 +3,7 @@
 Walls relax from time 0 to each row's `end_ms`. T2 is left to the caller.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import sqrt
 
 import numpy as np
@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats, Protocol
 from spinprint.solvers.mcf.batches import batches
-from spinprint.solvers.mcf.quadrature import average
+from spinprint.solvers.mcf.quadrature import average, tabulated
 from spinprint.solvers.mcf.truncation import Pore, solve
 
 # A path spans this many of its standard deviations with a probability under 1e-8.
 SPAN = 6.0
+# Scales share a table over the radius, if it takes half the solves of their own quadratures.
+SOLVES_A_PACK, FEWEST_PACKS = 20, 3
 
 
 def free(protocol: Protocol, diffusivity_um2_ms: float) -> Floats:
@@ -61,21 +63,23 @@ def box(
     return x * y * z
 
 
-def cylinders(
-    radii_um: Floats, protocol: Protocol, diffusivity_um2_ms: float, relaxivity_um_ms: float = 0.0
-) -> Floats:
-    """Infinite cylinders along z, each weighted by its cross-section."""
+def scaled_packs(
+    dimension: int,
+    radii_um: Floats,
+    scales: Sequence[float],
+    protocol: Protocol,
+    diffusivity_um2_ms: float,
+    relaxivity_um_ms: float = 0.0,
+) -> list[Floats]:
+    """Infinite cylinders along z (2) or spheres (3), weighted by volume, at each scale."""
     _check(diffusivity_um2_ms, relaxivity_um_ms, radii_um=radii_um)
-    across = _round(2, radii_um, protocol, diffusivity_um2_ms, relaxivity_um_ms)
-    return across * _slab(None, 2, protocol, diffusivity_um2_ms, relaxivity_um_ms)
-
-
-def spheres(
-    radii_um: Floats, protocol: Protocol, diffusivity_um2_ms: float, relaxivity_um_ms: float = 0.0
-) -> Floats:
-    """Spheres, each weighted by its volume."""
-    _check(diffusivity_um2_ms, relaxivity_um_ms, radii_um=radii_um)
-    return _round(3, radii_um, protocol, diffusivity_um2_ms, relaxivity_um_ms)
+    water = diffusivity_um2_ms, relaxivity_um_ms
+    loss = _loss(dimension, protocol, *water)
+    low, high = radii_um.min() * min(scales), radii_um.max() * max(scales)
+    if len(scales) >= FEWEST_PACKS and len(radii_um) >= SOLVES_A_PACK and high > low:
+        loss = tabulated(loss, low, high, SOLVES_A_PACK * len(scales))
+    along = _slab(None, 2, protocol, *water) if dimension == 2 else 1
+    return [_by_volume(dimension, radii_um * scale, loss) * along for scale in scales]
 
 
 def _check(diffusivity: float, relaxivity: float, **sizes: ArrayLike | None) -> None:
@@ -95,17 +99,27 @@ def _round(
     dimension: int, radii_um: ArrayLike, protocol: Protocol, diffusivity: float, relaxivity: float
 ) -> Floats:
     """Disks or balls, weighted by volume."""
+    return _by_volume(dimension, radii_um, _loss(dimension, protocol, diffusivity, relaxivity))
+
+
+def _loss(
+    dimension: int, protocol: Protocol, diffusivity: float, relaxivity: float
+) -> Callable[[float], Floats]:
+    """1 − signal, by radius. Averaging that keeps a row without any at exactly 1."""
     work = batches(protocol, slice(dimension))
 
     def one(radius_um: float) -> Floats:
         signal = np.empty(len(protocol))
         for batch in work:
             signal[batch.rows] = solve(Pore(dimension, radius_um, diffusivity, relaxivity), batch)
-        return signal
+        return 1 - signal
 
+    return one
+
+
+def _by_volume(dimension: int, radii_um: ArrayLike, loss: Callable[[float], Floats]) -> Floats:
     radii, counts = np.unique(np.asarray(radii_um, dtype=float), return_counts=True)
-    # Averaging the loss keeps a row without any at exactly 1.
-    return 1 - average(lambda radius: 1 - one(radius), radii, counts * radii**dimension)
+    return 1 - average(loss, radii, counts * radii**dimension)
 
 
 def _slab(

@@ -8,6 +8,7 @@ from spinprint.protocols.protocol import Floats
 
 ORDERS = (3, 5, 8, 12, 18, 27, 40, 60)
 TOLERANCE = 2e-6
+FIRST_ORDER = 14  # of a table's series, which then doubles
 
 
 def _gauss_rules(x: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -57,3 +58,33 @@ def average(signal: Callable[[float], Floats], radii_um: Floats, weights: Floats
     cut = np.searchsorted(logs, (logs * weights).sum()).clip(1, len(logs) - 1)
     halves = np.s_[cut:], np.s_[:cut]
     return np.sum([weights[h].sum() * average(signal, radii_um[h], weights[h]) for h in halves], 0)
+
+
+def tabulated(
+    signal: Callable[[float], Floats], low_um: float, high_um: float, most: int
+) -> Callable[[float], Floats]:
+    """`signal` as a Chebyshev series in the radius's logarithm, if `most` solves settle one."""
+    span = np.log(high_um / low_um)
+
+    def at(angles: Floats) -> Floats:
+        return np.array([signal(r) for r in low_um * np.exp(span * (1 + np.cos(angles)) / 2)])
+
+    order = FIRST_ORDER
+    values = at(np.linspace(0, np.pi, order + 1))
+    while 2 * order < most:
+        values = np.insert(
+            values, range(1, order + 1), at(np.pi * (np.arange(order) + 0.5) / order), 0
+        )
+        order *= 2
+        series = np.fft.irfft(values, axis=0)[: order + 1]
+        series[1:-1] *= 2
+        if abs(series[-order // 4 :]).sum(axis=0).max() < TOLERANCE:
+            break
+    else:
+        return signal
+
+    def interpolated(radius_um: float) -> Floats:
+        angle = np.arccos(np.clip(2 * np.log(radius_um / low_um) / span - 1, -1, 1))
+        return np.cos(angle * np.arange(order + 1)) @ series
+
+    return interpolated

@@ -1,5 +1,6 @@
 """MCF as a solver: the first compartment of any substrate that names a simple pore."""
 
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
 from math import cos, frexp, hypot, inf, radians, sin
@@ -16,6 +17,7 @@ from spinprint.substrates.base import Morphometry, Parameters, Substrate
 
 # Water in so wide a pore is nearly free, and walkers do it sooner.
 LONGEST_SOLVE_S = 10.0
+PACKS = {"gamma": 2, "cylinder_list": 2, "spheres": 3}  # and their pores' dimensions
 
 
 def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
@@ -31,7 +33,7 @@ def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
         plain = ~protocol.powder[source]
         signal[plain] = pore_signal(pore, built, spread.take(plain))
         return np.bincount(source, weight * signal)
-    water = (diffusivity, pore.get("relaxivity_um_ms", 0.0))
+    water = _water(pore)
     match pore["kind"]:
         case "free":
             return mcf.free(protocol, diffusivity)
@@ -46,10 +48,9 @@ def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
             rotation = np.array([[c, 0, s], [0, 1, 0], [-s, 0, c]])
             seen = (protocol, replace(protocol, q_rad_um=protocol.q_rad_um @ rotation))
             return np.mean([mcf.cylinder(pore["radius_um"], None, p, *water) for p in seen], axis=0)
-        case "spheres":
-            return mcf.spheres(_radii_um(pore, built), protocol, *water)
-        case _:
-            return mcf.cylinders(_radii_um(pore, built), protocol, *water)
+        case kind:
+            pack = PACKS[kind], built.radii_um, [_scale(pore, built)]
+            return mcf.scaled_packs(*pack, protocol, *water)[0]
 
 
 def _wide_solves(compartment: Compartment, protocol: Protocol) -> list[float]:
@@ -58,9 +59,13 @@ def _wide_solves(compartment: Compartment, protocol: Protocol) -> list[float]:
     return wide_solves(substrate.pore() or {}, pack.get("mean_radius_um"), protocol)
 
 
-def _radii_um(pore: Parameters, pack: Any) -> np.ndarray:
+def _water(pore: Parameters) -> tuple[float, float]:
+    return pore["diffusivity_um2_ms"], pore.get("relaxivity_um_ms", 0.0)
+
+
+def _scale(pore: Parameters, pack: Any) -> float:
     scale = pore["unit_um"] / pack.unit_um if "unit_um" in pore else 1.0
-    return pack.radii_um * scale * pore.get("g_ratio", 1.0)
+    return scale * pore.get("g_ratio", 1.0)
 
 
 class Mcf(Task):
@@ -94,13 +99,23 @@ class Mcf(Task):
         protocol = self.protocol
         pieces = sum(len(profile.q) for profile in protocol.profiles)
         directions = len(protocol) if protocol.profile.shape[1] > 1 else 1
-        solves = len(self.compartments) * (30 if "elements" in morphometry else 1)
+        solves = len(self.compartments)
+        if "elements" in morphometry:
+            waters = {_water(dict(pore)) for pore in self.members}
+            solves = min(30 * solves, 100 * len(waters) + solves)
         seconds = solves * (4e-3 + 1e-4 * pieces * directions**0.5)
         wide = (s for c in self.compartments for s in _wide_solves(c, protocol) if s < inf)
         return Cost(START_S + seconds + sum(wide), 2 * BASE_MB)
 
     def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
         results = np.zeros(len(self.compartments), result_type(len(self.protocol)))
-        for row, pore in enumerate(self.members):
-            results["signal"][row] = pore_signal(dict(pore), built, self.protocol)
+        scaled: dict[tuple[float, float], dict[int, float]] = defaultdict(dict)
+        for row, pore in enumerate(map(dict, self.members)):
+            if pore["kind"] in PACKS and self.protocol.powder is None:
+                scaled[_water(pore)][row] = _scale(pore, built)
+            else:
+                results["signal"][row] = pore_signal(pore, built, self.protocol)
+        for water, scales in scaled.items():
+            pack = PACKS[self.substrate.kind], built.radii_um, list(scales.values())
+            results["signal"][list(scales)] = mcf.scaled_packs(*pack, self.protocol, *water)
         return results
