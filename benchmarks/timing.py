@@ -44,7 +44,8 @@ def timed(substrate, protocol, steps, walkers, device=None, built=None, repeats=
     built = entry.build(0) if built is None else built
     method = "hybrid" if len(entry.compartments) == 2 else "monte_carlo"
     settings = Simulation(method=method, backend="cpu", walkers=walkers, time_steps=steps)
-    tasks = Plan(Families([entry], settings, 0), read_protocol(protocol)).tasks
+    protocol = read_protocol(protocol)
+    tasks = Plan(Families([entry], settings, 0), protocol).tasks
     task = [task for task in tasks if task.solver == "walk"][-1]
     with patch("spinprint.solvers.walk.task.open_device", return_value=device or Cpu(1)):
         (walk,) = task.walks(built, entry.morphometry(built), 1)
@@ -55,4 +56,7 @@ def timed(substrate, protocol, steps, walkers, device=None, built=None, repeats=
         (result,) = walk.run()
         seconds.append(perf_counter() - start)
     rate = steps * int(result["walkers"]) / min(seconds)
-    return Timed(rate, setup_s, result["signal"], result["error"], int(result["lost"]))
+    asked = slice(len(protocol))  # the rest are for `powder` and the rotation tables
+    return Timed(
+        rate, setup_s, result["signal"][asked], result["error"][asked], int(result["lost"])
+    )
