@@ -19,7 +19,10 @@ HALF_WIDTH = 0.65
 
 
 def _cell_side(area: float, volume: float, faces: int, extent: np.ndarray) -> float:
-    side = min(CELL_FACES * (area / faces) ** 0.5, max(3 * volume / area, (area / 2e5) ** 0.5))
+    face, depth = (area / faces) ** 0.5, volume / area
+    # Cells of one depth keep the inside clear of faces, but far below a face's size only cost.
+    fitting = max(depth, min(1.5 * face, 3 * depth), (area / 2e5) ** 0.5)
+    side = min(CELL_FACES * face, fitting)
     while np.prod(extent / (BRICK * side) + 2) > MOST_BRICKS:
         side *= 1.05
     return side
