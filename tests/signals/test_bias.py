@@ -136,3 +136,15 @@ def test_a_pilot_that_is_too_bold_would_be_seen(tmp_path, monkeypatch):
 def test_the_references_have_converged():
     assert beads_signal(64) == pytest.approx(beads_signal(), abs=5e-4)
     assert band_signal(4) == pytest.approx(band_signal(), abs=5e-4)
+
+
+@pytest.mark.parametrize("inside", [{}, {"intra_diffusivity_um2_ms": 0.7}])
+def test_a_permeable_wall_leaves_no_bias_of_first_order(inside):
+    """That would be 0.008 at these steps of 1 µm, and would outlast every bound in ℓ²."""
+    walls = {"radius_um": 3, "fraction": 0.7, "permeability_um_ms": 1, "diffusivity_um2_ms": 2}
+    spec = {"kind": "hexagonal"} | walls | inside
+    protocol = {"shells_s_mm2": [500], "directions": [[1, 0, 0]]}
+    protocol |= {"small_delta_ms": 3.75, "big_delta_ms": 15}
+    truth = spinprint.simulate(spec, protocol, method="pde", standard_error=1e-4)["signal"].item()
+    walked = spinprint.simulate(spec, protocol, walkers=400_000, time_steps=138)
+    assert abs(walked["signal"].item() - truth) < 4 * walked["standard_error"].item()

@@ -10,7 +10,7 @@ from spinprint.plan.job import NUMERICS
 SOURCE = ROOT / "src/spinprint"
 # No job's result depends on these.
 ELSEWHERE = re.compile(r"validation/|workflow/|cli\b|plan/(job|schema|costs)\.py")
-RECORDED = 6, "6a6db67fb5a2"
+RECORDED = 6, "f378f55838b0"
 
 
 def source_digest():

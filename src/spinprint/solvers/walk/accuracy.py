@@ -67,7 +67,7 @@ def wall_step(
     step = walls.step(bias, inf if rate else decay, sides, rate > 0)
     # A contact must take a small share of the magnetisation. And between unequal diffusivities the
     # chance to cross, in kernel/walk.h, passes 1 unless κ(s₁/D₁ − s₂/D₂)/2 stays below it.
-    uneven = medium.permeability * STRETCH * abs(1 / medium.inside_speed - 1) / 2
+    uneven = medium.permeability * STRETCH * abs(1 / medium.inside_speed - 1)
     per_step = max(relaxivity / (0.3 * speed), uneven)
     return min(step / max(medium.inside_speed, 1), 1 / per_step if per_step else inf)
 

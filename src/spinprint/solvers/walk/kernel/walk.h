@@ -69,11 +69,12 @@ struct Walkers {
         AXES(axes) sum[a] = 0.5f * displacement[a];
     }
 
-    // Whether each walker at a wall goes through it. With s = ℓ cos θ, the chance κs/D over
-    // 1 + κ(s₁/D₁ + s₂/D₂)/2 keeps a linear profile steady and the density uniform, and the weight
-    // exp(-ρ Σ s/D) does the same for a relaxing wall. Both leave an error of second order in ℓ.
-    LANE M cross(const Job& job, M wall, M sealed, F normal_step) {
-        const F outer = normal_step, inner = normal_step * (1 / job.inside_speed);
+    // Whether each walker at a wall goes through it. With s twice the depth that the rest of its
+    // step would reach, the chance κs/D over 1 + κ(s₁/D₁ + s₂/D₂)/2 keeps a linear profile steady and
+    // the density uniform, and the weight exp(-ρ Σ s/D) does the same for a relaxing wall. Both leave
+    // an error of second order in ℓ. The mean of s, ℓ cos θ, would leave one of first order in κℓ/D.
+    LANE M cross(const Job& job, M wall, M sealed, F s) {
+        const F outer = s, inner = s * (1 / job.inside_speed);
         const F own = choose(inside, inner, outer), mean = 0.5f * (inner + outer);
         const float kappa = job.permeability;
         const F scale = most(1.f + kappa * mean, kappa * most(inner, outer));
@@ -90,7 +91,7 @@ struct Walkers {
         event = geometry.template next<active>(place, step.heading, limit(job), inside);
     }
 
-    LANE void move(const G& geometry, const Job& job, float length) {
+    LANE void move(const G& geometry, const Job& job) {
         const F distance = event.distance;
         if constexpr (active) {
             const F used = choose(inside, distance * (1 / job.inside_speed), distance);
@@ -98,7 +99,7 @@ struct Walkers {
             rest = only(distance < limit(job), most(rest - used, F(0.f)));
             inside = event.inside;
             const F cosine = absolute(dot(step.heading, event.normal)) / root(normal2());
-            through = cross(job, event.wall & (left > 0), geometry.sealed(event), length * step.stretch * cosine);
+            through = cross(job, event.wall & (left > 0), geometry.sealed(event), 2.f * rest * cosine);
             inside = inside ^ through;
         } else {
             rest = rest - distance;
@@ -193,7 +194,7 @@ LANE void walk(const Job& job, Walkers<G, active>* walkers, int at) {
 #define BUSY for (int g = 0; g < (groups > 1 ? count : 1); ++g)
             BUSY busy[g]->look(geometry, job);
             BUSY geometry.template refine<active>(busy[g]->place, busy[g]->step.heading, busy[g]->event);
-            BUSY busy[g]->move(geometry, job, segment.length);
+            BUSY busy[g]->move(geometry, job);
             BUSY geometry.look_ahead(busy[g]->place);
             BUSY busy[g]->go_on(segment.length);
             // No lane can finish in fewer turns than it has steps.
