@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from spinprint.protocols.protocol import Floats
+from spinprint.solvers.mcf.chebyshev import doubling_series
 
 ORDERS = (3, 5, 8, 12, 18, 27, 40, 60)
 TOLERANCE = 2e-6
@@ -69,19 +70,12 @@ def tabulated(
     def at(angles: Floats) -> Floats:
         return np.array([signal(r) for r in low_um * np.exp(span * (1 + np.cos(angles)) / 2)])
 
-    order = FIRST_ORDER
-    values = at(np.linspace(0, np.pi, order + 1))
-    while 2 * order < most:
-        values = np.insert(
-            values, range(1, order + 1), at(np.pi * (np.arange(order) + 0.5) / order), 0
-        )
-        order *= 2
-        series = np.fft.irfft(values, axis=0)[: order + 1]
-        series[1:-1] *= 2
-        if abs(series[-order // 4 :]).sum(axis=0).max() < TOLERANCE:
+    for series in doubling_series(at, FIRST_ORDER):
+        order = len(series) - 1
+        if order > FIRST_ORDER and abs(series[-order // 4 :]).sum(axis=0).max() < TOLERANCE:
             break
-    else:
-        return signal
+        if 2 * order >= most:
+            return signal
 
     def interpolated(radius_um: float) -> Floats:
         angle = np.arccos(np.clip(2 * np.log(radius_um / low_um) / span - 1, -1, 1))

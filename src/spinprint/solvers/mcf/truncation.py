@@ -9,6 +9,7 @@ from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
 from spinprint.solvers.mcf.basis import modes
 from spinprint.solvers.mcf.batches import FEW, Batch
+from spinprint.solvers.mcf.chebyshev import doubling_series
 from spinprint.solvers.mcf.propagation import propagate
 
 # Between two truncations. The promise is 1e-5, and interpolation and packs add their own errors.
@@ -110,18 +111,13 @@ def _interpolate(solver: Solver, scales: Floats) -> Floats:
     def at(fractions: Floats) -> Floats:
         return solver(fractions[:, None, None] * solver.phases)
 
-    order = FEW - 1
-    values = at(np.cos(np.linspace(0, np.pi / 2, order + 1)))
-    while True:
-        series = np.fft.irfft(values, axis=0)[: order + 1]
-        series[1:-1] *= 2
+    for series in doubling_series(lambda angles: at(np.cos(angles / 2)), FEW - 1):
+        order = len(series) - 1
         if abs(series[-3:]).max() < TOLERANCE:
             return np.cos(np.outer(2 * np.arccos(scales.clip(max=1)), range(order + 1))) @ series
         if len(scales) <= order:
-            return at(scales)
-        between = at(np.cos((np.arange(order) + 0.5) * np.pi / (2 * order)))
-        values = np.insert(values, range(1, order + 1), between, axis=0)
-        order *= 2
+            break
+    return at(scales)
 
 
 def solve(pore: Pore, batch: Batch) -> Floats:
