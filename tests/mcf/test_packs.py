@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.special import j1
 
@@ -75,6 +75,7 @@ def test_quadrature_resolves_diffraction(count, decades, qr, seed):
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
 @given(st.floats(0.1, 4), st.floats(0.1, 300))
+@example(0.5, 205)
 def test_a_table_resolves_diffraction_or_stands_aside(decades, qr):
     table = tabulated(lambda radius: diffraction(qr * radius), 10**-decades, 1, 240)
     radii = np.logspace(-decades, 0, 97)

@@ -10,7 +10,7 @@ from spinprint.plan.job import NUMERICS
 SOURCE = ROOT / "src/spinprint"
 # No job's result depends on these.
 ELSEWHERE = re.compile(r"validation/|workflow/|cli\b|plan/(job|schema|costs)\.py")
-RECORDED = 6, "92f06e052ef4"
+RECORDED = 6, "5e63bf8d988d"
 
 
 def source_digest():

@@ -72,7 +72,9 @@ def tabulated(
 
     for series in doubling_series(at, FIRST_ORDER):
         order = len(series) - 1
-        if order > FIRST_ORDER and abs(series[-order // 4 :]).sum(axis=0).max() < TOLERANCE:
+        # Faint diffraction that the nodes alias errs by up to ten times the last terms.
+        error = 10 * abs(series[-order // 4 :]).sum(axis=0).max()
+        if order > FIRST_ORDER and error < TOLERANCE:
             break
         if 2 * order >= most:
             return signal
