@@ -137,7 +137,7 @@ def random_case(seed):
     return spec | {"diffusivity_um2_ms": diffusivity}, protocol
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 4, 14, 22, 44])
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 14, 22, 34, 44])
 def test_the_stored_error_bounds_the_true_one(seed):
     loose, tight = (solved(*random_case(seed), bound) for bound in (1e-3, 2e-5))
     excess = abs(loose["signal"] - tight["signal"]) - loose["standard_error"]

@@ -143,8 +143,7 @@ def test_a_permeable_wall_leaves_no_bias_of_first_order(inside):
     """That would be 0.008 at these steps of 1 µm, and would outlast every bound in ℓ²."""
     walls = {"radius_um": 3, "fraction": 0.7, "permeability_um_ms": 1, "diffusivity_um2_ms": 2}
     spec = {"kind": "hexagonal"} | walls | inside
-    protocol = {"shells_s_mm2": [500], "directions": [[1, 0, 0]]}
-    protocol |= {"small_delta_ms": 3.75, "big_delta_ms": 15}
+    protocol = pgse([500], [[1, 0, 0]], small=3.75, big=15)
     truth = spinprint.simulate(spec, protocol, method="pde", standard_error=1e-4)["signal"].item()
     walked = spinprint.simulate(spec, protocol, walkers=400_000, time_steps=138)
     assert abs(walked["signal"].item() - truth) < 4 * walked["standard_error"].item()
