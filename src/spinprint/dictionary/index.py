@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from spinprint.dictionary.derived import derived_parameters
 from spinprint.substrates.base import COLUMNS, Morphometry, Substrate
+from spinprint.substrates.kinds import kind_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,11 +41,34 @@ def build_index(entries: Iterable[tuple[str, Substrate, Morphometry, str]]) -> "
             ]
         )
     columns = ["intra_fraction", *COLUMNS, "volume_fraction", "method", "symmetry"]
-    return pd.DataFrame(given).join(pd.DataFrame(derived, columns=columns))
+    index, measured = pd.DataFrame(given), pd.DataFrame(derived, columns=columns)
+    if "mean_radius_um" in index:  # it then stands among the parameters, and keeps given values
+        index["mean_radius_um"] = index["mean_radius_um"].fillna(measured.pop("mean_radius_um"))
+    index = index.join(measured)
+    return index.join(derived_parameters(index).drop(columns="mean_radius_um"))
+
+
+def given_parameters(index: "pd.DataFrame") -> "pd.DataFrame":
+    """The columns that the config gave, empty where it gave an entry no such parameter.
+
+    They are those before `intra_fraction`. If any entry was given `mean_radius_um`, that column is
+    among them, and in the index it also holds the measured mean radius of the other entries.
+    """
+    given = index.iloc[:, : list(index.columns).index("intra_fraction")]
+    if "mean_radius_um" not in given:
+        return given
+    kinds = [
+        kind
+        for kind in given["kind"].unique()
+        if "mean_radius_um" in kind_of({"kind": kind}, "index").model_fields
+    ]
+    has_it = given["kind"].isin(kinds)
+    if "scale_um" in given:
+        has_it &= given["scale_um"].isna()
+    return given.assign(mean_radius_um=given["mean_radius_um"].where(has_it))
 
 
 def varied_parameters(index: "pd.DataFrame") -> list[str]:
-    """The numeric parameters that take more than one value. Parameters precede intra_fraction."""
-    parameters = index.iloc[:, : list(index.columns).index("intra_fraction")]
-    counts = parameters.select_dtypes("number").nunique()
+    """The numeric parameters that take more than one value."""
+    counts = given_parameters(index).select_dtypes("number").nunique()
     return list(counts.index[counts > 1])
