@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spinprint.dictionary.index import given_parameters
 from spinprint.dictionary.reader import Dictionary
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ def summarise(dictionary: Dictionary) -> str:
         f"{dictionary.path}: {len(index):,} entries, format version {attrs['format_version']}, "
         f"made by spinprint {attrs['spinprint_version']} on {attrs['backend']}"
     ]
-    parameters = index.columns[2 : list(index.columns).index("intra_fraction")]
-    for name, rows in index.groupby("substrate", sort=False):
+    given = given_parameters(index)
+    parameters = given.columns[2:]
+    for name, rows in given.groupby("substrate", sort=False):
         lines.append(f"substrate {name}: {rows['kind'].iloc[0]}, {len(rows):,} entries")
         lines += [f"  {key}: {_values(rows[key])}" for key in parameters if rows[key].notna().any()]
     for name in dictionary.protocols:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spinprint.dictionary.index import given_parameters
 from spinprint.substrates.base import Substrate
 from spinprint.substrates.kinds import kind_of
 
@@ -48,9 +49,9 @@ class Family:
     def axes(self) -> list[Axis]:
         """Every parameter that has a value, varied or not; the geometry's before the water's."""
         axes = []
-        for name in self.rows.columns[2 : list(self.rows.columns).index("intra_fraction")]:
+        for name, column in given_parameters(self.rows).iloc[:, 2:].items():
             # A list may hold null, as for a cylinder without a length. That sorts last.
-            codes, values = self.rows[name].factorize(sort=True, use_na_sentinel=False)
+            codes, values = column.factorize(sort=True, use_na_sentinel=False)
             if values.notna().any():
                 axes.append(Axis(name, values.to_numpy(), codes))
         return sorted(axes, key=lambda axis: axis.name in Substrate.model_fields)
@@ -70,7 +71,7 @@ class Family:
 
     def substrate(self, entry: int) -> Substrate:
         """The index has one column for each of a triple's sides."""
-        row: dict[str, Any] = self.rows.iloc[entry].dropna().to_dict()
+        row: dict[str, Any] = given_parameters(self.rows).iloc[entry].dropna().to_dict()
         kind = kind_of(row, self.name)
         for key in kind.triples:
             if key.replace("_um", "_x_um") in row:
