@@ -37,7 +37,8 @@ def geometry(job: Job, paths: Paths, threads: int) -> None:
 
 
 def _notes(substrate: Substrate, folder: Path) -> dict[str, Any]:
-    source = (substrate.source() or {}) | substrate.model_dump(include={"scale_um"})
+    size = substrate.model_dump(include={"scale_um", "mean_radius_um"}, exclude_none=True)
+    source = (substrate.source() or {}) | size
     return {"source": source, "files": stored_sizes(folder), "seconds": process_time()}
 
 
