@@ -58,16 +58,24 @@ class Gamma(Packing):
     jammed: ClassVar[float] = 0.86  # no random pack is denser
 
     shape: Annotated[float, Field(ge=0.5, le=1e8)]
-    scale_um: Annotated[float, Field(gt=0)]
+    # The size is given by either: the distribution's mean is shape × scale_um.
+    mean_radius_um: Length | None = None
+    scale_um: Annotated[float, Field(gt=0)] | None = None
     fraction: Fraction
     count: Annotated[int, Field(ge=1, le=MAX_COUNT)]
     repeat: Annotated[int, Field(ge=0)] = 0
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        if not LENGTH_UM[0] <= self.shape * self.scale_um <= LENGTH_UM[1]:
+        if self.mean_radius_um is None and self.scale_um is None:
+            raise ValueError("mean_radius_um is missing; give it, or else scale_um")
+        if self.mean_radius_um and self.scale_um:
             raise ValueError(
-                f"shape × scale_um gives a mean radius of {self.shape * self.scale_um:g} µm. "
+                "give mean_radius_um or scale_um, not both: the mean radius is shape × scale_um"
+            )
+        if not LENGTH_UM[0] <= self.built_scale_um <= LENGTH_UM[1]:
+            raise ValueError(
+                f"shape × scale_um gives a mean radius of {self.built_scale_um:g} µm. "
                 "Is scale_um in another unit? Write 1e-7 m as 0.1."
             )
         if self.fraction > self.jammed:
@@ -79,12 +87,12 @@ class Gamma(Packing):
 
     def make(self, seed: int) -> Pack:
         rng = np.random.default_rng([seed, self.repeat])
-        size = (self.shape, self.scale_um, self.fraction, self.count)
-        return random_pack(*size, self.dimensions, rng)
+        scale_um = self.scale_um or self.built_scale_um / self.shape
+        return random_pack(self.shape, scale_um, self.fraction, self.count, self.dimensions, rng)
 
     @property
     def built_scale_um(self) -> float:
-        return self.shape * self.scale_um
+        return self.mean_radius_um or self.shape * (self.scale_um or 0)
 
     def length_unit(self, inside: bool) -> float:
         return self.built_scale_um * super().length_unit(inside)
