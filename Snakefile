@@ -35,9 +35,7 @@ rule all:
 
 
 include: "rules/substrates.smk"
-include: "rules/mcf.smk"
-include: "rules/pde.smk"
-include: "rules/walk.smk"
+include: "rules/solvers.smk"
 include: "rules/dictionary.smk"
 include: "rules/fit.smk"
 include: "rules/validation.smk"

@@ -1,5 +1,3 @@
-from spinprint.solvers.choice import SOLVERS
-
 assemble, page = build.stage("assemble"), build.stage("report")
 
 
@@ -10,8 +8,7 @@ rule assemble:
     dictionary must outlive a failed build.
     """
     input:
-        geometries=assemble.results_of("geometry"),
-        signals=assemble.results_of(*SOLVERS, "walk_finish"),
+        results=assemble.earlier_results,
         stamp=assemble.stamp,
     output:
         record=assemble.result,

@@ -18,12 +18,12 @@ from spinprint.plan.job import PRODUCTS, Job
 if TYPE_CHECKING:
     from spinprint.plan.paths import Paths
 
-# Each stage's function. Any other stage is a solver's.
+# Each stage's function, by the last word of its name. Any other stage is a solver's.
 STAGES = {
     "geometry": "solve.geometry",
-    "walk_pilot": "split_walk.pilot",
-    "walk_part": "split_walk.part",
-    "walk_finish": "split_walk.finish",
+    "pilot": "divided.pilot",
+    "part": "divided.part",
+    "finish": "divided.finish",
     "assemble": "assemble.assemble",
     "report": "report.report",
     "fit": "fit.fit",
@@ -52,7 +52,7 @@ def run(job: Job, paths: "Paths", threads: int) -> None:
             return
         if job.gpu and os.environ.get(SHARED_GPUS):
             held.enter_context(take_gpu(paths, os.environ[SHARED_GPUS].split(",")))
-        module, function = STAGES.get(job.stage, "solve.solve").split(".")
+        module, function = STAGES.get(job.stage.split("_")[-1], "solve.solve").split(".")
         getattr(import_module(f"spinprint.jobs.{module}"), function)(job, paths, threads)
 
 

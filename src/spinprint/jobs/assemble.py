@@ -97,7 +97,7 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
     }
     methods = dict(enumerate(families.methods))
     for name, plan in plans.items():
-        methods |= dict.fromkeys(plan.given_up(_reader(work["results"][name], paths)), "hybrid")
+        methods |= plan.given_up(_reader(work["results"][name], paths))
     for plan in plans.values():
         methods |= dict.fromkeys(plan.walked, "monte_carlo")
     described = zip(entries, methods.values(), strict=True)

@@ -5,22 +5,20 @@ from pathlib import Path
 
 from spinprint.plan.digests import files_of
 from spinprint.solvers.base import BASE_MB, START_S, Cost, Task
-from spinprint.solvers.walk.devices import GPU_CORES
 from spinprint.substrates.base import Morphometry
 
-# A walk is split into jobs of about this much work, but no more than MOST_PARTS.
+# A divisible task is split into jobs of about this much work, but no more than MOST_PARTS.
 PART_S = 1800.0
 MOST_PARTS = 256
 
 
 def task_cost(task: Task, morphometry: Morphometry) -> Cost:
     """On the device that will run it."""
-    cost = task.cost(morphometry)
-    return cost.share(1 / GPU_CORES) if task.uses_gpu else cost
+    return task.device_cost(morphometry)
 
 
-def parts_of(walk: Cost) -> int:
-    return min(ceil(walk.seconds / PART_S), MOST_PARTS)
+def parts_of(task: Cost) -> int:
+    return min(ceil(task.seconds / PART_S), MOST_PARTS)
 
 
 def _bytes_in(file: str | None) -> int:

@@ -20,7 +20,7 @@ from spinprint.plan.job import NUMERICS, Job, Name
 from spinprint.plan.paths import Paths
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol, protocol_files, read_protocol
-from spinprint.solvers.base import Cost, Task, describe, frozen, result_type
+from spinprint.solvers.base import Cost, Divisible, Task, describe, frozen, result_type
 from spinprint.substrates.base import Morphometry, Substrate
 
 log = logging.getLogger("spinprint")
@@ -150,26 +150,26 @@ class Build:
             )
             return self._add(job)
 
-        parts = self._parts(name, whole) if task.solver == "walk" else 1
+        solver = task.solver
+        parts = self._parts(solver, name, whole) if isinstance(task, Divisible) else 1
         if parts == 1:
-            return add(task.solver, name, 1, [])
-        # A pilot that must also choose the step repeats the walk at coarser ones.
-        share = 0.5 if geometry and "file" in substrate.unit_geometry() else 1 / 32
-        pilot = add("walk_pilot", name, share, [])
+            return add(solver, name, 1, [])
+        assert isinstance(task, Divisible)
+        pilot = add(f"{solver}_pilot", name, task.pilot_share(), [])
         jobs = [
-            add("walk_part", f"{name}-{part + 1}-of-{parts}", 1 / parts, [pilot], part)
+            add(f"{solver}_part", f"{name}-{part + 1}-of-{parts}", 1 / parts, [pilot], part)
             for part in range(parts)
         ]
-        return add("walk_finish", name, 1 / 32, [pilot, *jobs])
+        return add(f"{solver}_finish", name, 1 / 32, [pilot, *jobs])
 
-    def _parts(self, walk: str, cost: Cost) -> int:
-        """A walk that has begun stays split as it was, whatever is estimated now."""
-        paths = self.paths
-        if paths.result("walk", walk).exists():
+    def _parts(self, solver: str, name: str, cost: Cost) -> int:
+        """A task that has begun stays divided as it was, whatever is estimated now."""
+        paths, finish = self.paths, f"{solver}_finish"
+        if paths.result(solver, name).exists():
             return 1
-        if any(paths.result(stage, walk).exists() for stage in ("walk_finish", "walk_pilot")):
+        if any(paths.result(stage, name).exists() for stage in (finish, f"{solver}_pilot")):
             with suppress(OSError, ValueError, TypeError, KeyError):
-                return Job.load(paths.job("walk_finish", walk)).work["parts"]
+                return Job.load(paths.job(finish, name)).work["parts"]
             return max(costs.parts_of(cost), 2)
         return costs.parts_of(cost)
 

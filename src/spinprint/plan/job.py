@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, Self
 
 # Part of every key. Raise it with any change that alters a job's result or its file: edits to the
-# package do not otherwise make Snakemake run anything again. tests/workflow/test_numerics.py asks.
-NUMERICS = 6
+# package do not otherwise make Snakemake run anything again.
+NUMERICS = 7
 # A job gets a thread for each so many seconds of work.
 THREAD_S = 8
 MOST_THREADS = 16
@@ -18,6 +18,14 @@ SMALL_S = 60.0
 PRODUCTS = ("assemble", "report", "fit")
 
 Name = tuple[str, str]  # stage, job
+
+
+def solver_stages() -> list[str]:
+    """The names of the rules that run a solver."""
+    from spinprint.solvers.choice import DIVISIBLE, SOLVERS
+
+    steps = ("pilot", "part", "finish")
+    return [*SOLVERS, *(f"{solver}_{step}" for solver in DIVISIBLE for step in steps)]
 
 
 @dataclass(frozen=True)

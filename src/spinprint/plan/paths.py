@@ -10,8 +10,8 @@ DEFAULT_OUTPUT = "results/dictionary"
 # What a stage's job makes. A solver's is work/{stage}/{job}.npy.
 _RESULTS = {
     "geometry": "substrates/{job}/facts.json",
-    "walk_pilot": "work/walk_pilot/{job}.npz",
-    "walk_part": "work/walk_part/{job}.npz",
+    "pilot": "work/{stage}/{job}.npz",
+    "part": "work/{stage}/{job}.npz",
     "assemble": "work/assembled.json",
     "report": "report.html",
     "fit": "fits/{job}/fit.json",
@@ -25,7 +25,7 @@ class Paths:
     output: Path
 
     def result(self, stage: str, job: str = "{job}") -> Path:
-        pattern = _RESULTS.get(stage, "work/{stage}/{job}.npy")
+        pattern = _RESULTS.get(stage.split("_")[-1], "work/{stage}/{job}.npy")
         return self.output / pattern.format(stage=stage, job=job)
 
     def scaled_copy(self, job: str, rank: int) -> Path:

@@ -12,7 +12,8 @@ from spinprint.dictionary.signals import Signals, combine
 from spinprint.dictionary.variables import Variables, per_entry
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import Compartment, Task, describe, result_type
-from spinprint.solvers.choice import choose, method_of
+from spinprint.solvers.choice import DETERMINISTIC, choose, deterministic_method, method_of
+from spinprint.solvers.deterministic import Deterministic
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
 
@@ -52,9 +53,9 @@ class Families:
         self.forms: dict[Form, int] = {}  # numbered as they come
         self.form_of = np.empty(len(substrates), int)
         for entry, substrate in enumerate(substrates):
-            method = "monte_carlo" if entry in walked else settings.method
+            method: str = "monte_carlo" if entry in walked else settings.method
             if method == "auto":
-                method = "pde" if entry in solved else "hybrid"
+                method = (entry in solved and deterministic_method(substrate)) or "hybrid"
             chosen, form = choose(substrate, method), Form.of(substrate)
             self.form_of[entry] = self.forms.setdefault(form, len(self.forms))
             self.methods.append(method_of({solver.solver for solver, _ in chosen}))
@@ -71,10 +72,14 @@ class Plan:
     def __init__(self, families: Families, protocol: Protocol) -> None:
         self.families, self.protocol = families, protocol
         self.rotation = Rotation(protocol, families.forms)
-        self.walked = self._beyond() if families.settings.method != "pde" else set()
+        self.walked = {} if families.settings.method in DETERMINISTIC else self._beyond()
         if self.walked:
             self.families = Families(
-                families.substrates, families.settings, families.seed, families.solved, self.walked
+                families.substrates,
+                families.settings,
+                families.seed,
+                families.solved,
+                self.walked.keys(),
             )
         self.tasks: list[Task] = []
         # Entry × compartment: the task, or −1, and the row of its result.
@@ -90,10 +95,10 @@ class Plan:
                 compartments = [member.compartment for member in batch]
                 self.tasks.append(solver(compartments, rows, families.settings, families.seed))
 
-    def _beyond(self) -> set[int]:
-        """The entries that their solver cannot compute under this protocol."""
+    def _beyond(self) -> dict[int, str]:
+        """The entries that their solver cannot compute under this protocol, and why."""
         return {
-            place // 2
+            place // 2: solver.beyond
             for (solver, _, form), members in self.families.members.items()
             for compartment, places in members.values()
             if solver.is_beyond(compartment, self.rotation.probes[form].protocol)
@@ -103,16 +108,18 @@ class Plan:
     def notice(self) -> str | None:
         if not self.walked:
             return None
-        first = describe(self.families.substrates[min(self.walked)].parameters())
-        return f"walkers take over {len(self.walked):,} entries too wide for MCF, such as {first}"
+        entry = min(self.walked)
+        first, why = describe(self.families.substrates[entry].parameters()), self.walked[entry]
+        return f"walkers take over {len(self.walked):,} entries {why}, such as {first}"
 
-    def given_up(self, result: Callable[[int], np.ndarray]) -> set[int]:
-        """The entries that were planned for the solver, and that it left to walkers."""
-        found: set[int] = set()
+    def given_up(self, result: Callable[[int], np.ndarray]) -> dict[int, str]:
+        """The `method` of each entry that a deterministic solver left to walkers as it ran."""
+        found: dict[int, str] = {}
         for index, task in enumerate(self.tasks):
-            if task.solver == "pde" and (walkers := result(index)["walkers"]).any():
+            if isinstance(task, Deterministic) and (walkers := result(index)["walkers"]).any():
                 entries, sides = np.nonzero(self._task == index)
-                found.update(entries[walkers[self._row[entries, sides]] > 0].tolist())
+                walked = entries[walkers[self._row[entries, sides]] > 0]
+                found |= dict.fromkeys(walked.tolist(), task.fallback_method)
         return found
 
     def _merged(self) -> Iterable[tuple[type[Task], Protocol, dict[Any, Member]]]:

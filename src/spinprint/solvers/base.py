@@ -48,6 +48,8 @@ class Task(ABC):
     solver: ClassVar[str]  # also the name of its rule
     exact: ClassVar[bool] = False  # it takes no share of an entry's `standard_error`
     threaded: ClassVar[bool] = False
+    kinds: ClassVar[tuple[str, ...]] = ()  # the kinds of substrate that it covers, for messages
+    beyond: ClassVar[str] = "beyond their solver's reach"  # describes entries that `is_beyond`
 
     compartments: list[Compartment]  # of one family, each another member
     protocol: Protocol
@@ -105,10 +107,55 @@ class Task(ABC):
     def cost(self, morphometry: Morphometry) -> Cost:
         """Raises InputError if the work is past all reason."""
 
+    def device_cost(self, morphometry: Morphometry) -> Cost:
+        """As `cost`, but on the device that will run the task."""
+        return self.cost(morphometry)
+
     @abstractmethod
     def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
         """A record of `result_type` for each compartment. T2 is left out, unless walls are
         permeable."""
+
+
+Arrays = dict[str, np.ndarray]
+
+
+class Divisible(Task):
+    """A task that several jobs can share: a pilot, then parts side by side, then their sum.
+
+    The result is the same as that of `run`, for any number of parts.
+    """
+
+    @abstractmethod
+    def pilot_share(self) -> float:
+        """The pilot's rough share of the task's time."""
+
+    @abstractmethod
+    def run_pilot(self, built: Any, morphometry: Morphometry, threads: int | None) -> Arrays:
+        """Make the choices that all parts must agree on."""
+
+    @abstractmethod
+    def run_part(
+        self,
+        built: Any,
+        morphometry: Morphometry,
+        threads: int | None,
+        pilot: Arrays,
+        part: int,
+        parts: int,
+    ) -> Arrays:
+        """Do one of `parts` equal shares of the work. `part` counts from 0."""
+
+    @abstractmethod
+    def join_parts(
+        self,
+        built: Any,
+        morphometry: Morphometry,
+        threads: int | None,
+        pilot: Arrays,
+        parts: list[Arrays],
+    ) -> np.ndarray:
+        """Return what `run` would."""
 
 
 def frozen(parameters: Parameters | None) -> tuple[tuple[str, Any], ...]:

@@ -7,19 +7,23 @@ from spinprint.inputs.errors import InputError
 from spinprint.solvers.base import Compartment, Task
 from spinprint.substrates.base import Substrate
 
-# A job imports only its own solver.
+# Each solver's class, by name, so that a job imports only its own. Each gets a rule of its name.
 SOLVERS = {
     "mcf": "mcf.task.Mcf",
     "pde": "pde.task.Pde",
     "walk": "walk.task.MonteCarlo",
 }
-# For each `simulation.method`, its solvers. The first that applies is taken. `auto` is `pde`
-# for some shapes and `hybrid` for the others.
+# The solvers whose class is `Divisible`. Each also gets the rules <name>_pilot, _part and _finish.
+DIVISIBLE = ("walk",)
+# The solvers of each `simulation.method`. A compartment goes to the first that applies.
 METHODS = {
     "hybrid": ("mcf", "walk"),
     "monte_carlo": ("walk",),
     "pde": ("mcf", "pde"),
 }
+# The methods without walkers, each named after its `Deterministic` solver. `auto` takes the first
+# that applies to an entry if that is estimated to be faster, and `hybrid` otherwise.
+DETERMINISTIC = ("pde",)
 
 
 @cache
@@ -28,15 +32,25 @@ def solver_named(name: str) -> type[Task]:
     return getattr(import_module(f"spinprint.solvers.{module}"), task)
 
 
+def deterministic_method(substrate: Substrate) -> str | None:
+    """The method that `auto` weighs against walkers for this entry, if there is one."""
+    for name in DETERMINISTIC:
+        if any(solver_named(name).applies(substrate, side) for side in substrate.compartments):
+            return name
+    return None
+
+
 def choose(substrate: Substrate, method: str) -> list[tuple[type[Task], Compartment]]:
     """A solver for each compartment of an entry."""
     solvers = [solver_named(name) for name in METHODS[method]]
     chosen = {}
     for inside in substrate.compartments:
         if not (able := [solver for solver in solvers if solver.applies(substrate, inside)]):
+            *others, last = solver_named(method).kinds
+            covered = f"{', '.join(others)} and {last}" if others else last
             raise InputError(
-                f"simulation.method: pde does not cover {substrate.kind}, which needs walkers. It "
-                "covers hexagonal, square, gamma and cylinder_list. Use method: auto."
+                f"simulation.method: {method} does not cover {substrate.kind} as it is given "
+                f"here. It covers {covered}. Use method: auto."
             )
         chosen[inside] = able[0]
     alone = sum(not solver.exact for solver in chosen.values()) == 1
@@ -44,7 +58,15 @@ def choose(substrate: Substrate, method: str) -> list[tuple[type[Task], Compartm
 
 
 def method_of(solvers: set[str]) -> str:
-    """The index's name for the way in which an entry was computed."""
-    if "pde" in solvers:
-        return "pde"
+    """The index's name for the way in which these solvers computed an entry."""
+    for name in DETERMINISTIC:
+        if name in solvers:
+            return name
     return "monte_carlo" if solvers == {"walk"} else "hybrid"
+
+
+def backend_for_jobs(backend: str) -> tuple[str, int]:
+    """The backend that jobs on this machine can use, and the number of GPUs."""
+    from spinprint.solvers.walk.devices import resolve_for_jobs
+
+    return resolve_for_jobs(backend)

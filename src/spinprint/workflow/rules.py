@@ -101,6 +101,10 @@ class Stage:
 
         return results
 
+    def earlier_results(self, wildcards: Any) -> list[Any]:
+        job = self._job(wildcards)
+        return self._inputs(job, job.after)
+
     def own_result(self, wildcards: Any) -> list[Any]:
         job = self._job(wildcards)
         return self._inputs(job, [job.id])

@@ -65,9 +65,9 @@ def _backend_on_cluster(workflow: Any, backend: str) -> str:
 
 def _backend_here(workflow: Any, backend: str) -> str:
     """As many walks run at a time as there are GPUs, each on its own."""
-    from spinprint.solvers.walk.devices import resolve_for_jobs
+    from spinprint.solvers.choice import backend_for_jobs
 
-    backend, count = resolve_for_jobs(backend)
+    backend, count = backend_for_jobs(backend)
     if backend == "cpu":
         return backend
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from spinprint.solvers.deterministic import Unsolved
 from spinprint.substrates.regions import Lattice, Packed, Region
 
 # Edges shorter than this, in units of their cylinders' radii, are a vertex where four cells meet.
@@ -16,10 +17,6 @@ SHORTEST_EDGE = 1e-7
 LEAST_GAP = 1e-12
 SHIFTS = np.array(list(product((-1, 0, 1), repeat=2)))  # reversed, they are negated
 HOME = 4
-
-
-class Unsolved(Exception):
-    """The solver cannot bound its error here. The message is the reason."""
 
 
 class Edges(NamedTuple):

@@ -5,7 +5,7 @@ from math import ceil, log10, pi, sqrt
 
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import BASE_MB, Cost
-from spinprint.solvers.pde.cell import Unsolved
+from spinprint.solvers.deterministic import Unsolved
 from spinprint.solvers.pde.resolution import MOST_NODES, TOO_LARGE, Resolution
 from spinprint.solvers.pde.sweeps import Sweep, sweeps_of
 from spinprint.solvers.pde.water import Water, bands

@@ -16,8 +16,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from spinprint.solvers.deterministic import Unsolved
 from spinprint.solvers.pde import _pde
-from spinprint.solvers.pde.cell import Unsolved
 from spinprint.solvers.pde.operators import WIDEST
 from spinprint.solvers.pde.reduced import Model, Modes
 from spinprint.solvers.pde.stepping import MOST_HALVINGS, Steps

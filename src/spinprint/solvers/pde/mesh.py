@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import Legendre
 
-from spinprint.solvers.pde.cell import Cell, Unsolved, following
+from spinprint.solvers.deterministic import Unsolved
+from spinprint.solvers.pde.cell import Cell, following
 from spinprint.solvers.pde.resolution import ACROSS, ALONG, MOST_NODES, TOO_LARGE, Resolution
 
 # Across a gap under this share of a radius, water is uniform. The stiffness there would otherwise

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spinprint.protocols import Protocol
+from spinprint.solvers.deterministic import Unsolved
 from spinprint.solvers.pde.azimuths import Azimuths
-from spinprint.solvers.pde.cell import LEAST_GAP, Cell, Unsolved
+from spinprint.solvers.pde.cell import LEAST_GAP, Cell
 from spinprint.solvers.pde.cost import Budget, basis_seconds, mesh_seconds, step_seconds
 from spinprint.solvers.pde.enrich import DEPTH, SAMPLES, Enough, enrich
 from spinprint.solvers.pde.mesh import mesh_of

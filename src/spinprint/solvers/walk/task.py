@@ -12,12 +12,13 @@ import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
-from spinprint.solvers.base import Compartment, Cost, Task, describe, frozen
+from spinprint.solvers.base import Arrays, Compartment, Cost, Divisible, describe, frozen
 from spinprint.solvers.settings import Simulation
-from spinprint.solvers.walk.accuracy import Target, Walk, slowed
+from spinprint.solvers.walk.accuracy import Pilot, Target, Walk, slowed
 from spinprint.solvers.walk.cost import walk_cost
-from spinprint.solvers.walk.devices import fills_gpu, open_device
+from spinprint.solvers.walk.devices import GPU_CORES, fills_gpu, open_device
 from spinprint.solvers.walk.domains import domain_of, is_enclosed
+from spinprint.solvers.walk.launch import Tally
 from spinprint.solvers.walk.progress import Progress
 from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.substrates.base import BOTH, Morphometry, Parameters, Substrate, share
@@ -70,7 +71,7 @@ def stream_of(seed: int, geometry: Parameters, inside: bool) -> tuple[int, int]:
     return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
 
 
-class MonteCarlo(Task):
+class MonteCarlo(Divisible):
     solver = "walk"
     threaded = True
 
@@ -132,6 +133,10 @@ class MonteCarlo(Task):
     def cost(self, morphometry: Morphometry) -> Cost:
         return walk_cost(self, morphometry)
 
+    def device_cost(self, morphometry: Morphometry) -> Cost:
+        cost = self.cost(morphometry)
+        return cost.share(1 / GPU_CORES) if self.uses_gpu else cost
+
     def target(self, morphometry: Morphometry) -> Target:
         return self.conditions.target(self.settings, self.substrate.inner_fraction(morphometry))
 
@@ -159,3 +164,50 @@ class MonteCarlo(Task):
     def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
         walks = self.walks(built, morphometry, threads)
         return np.concatenate([walks.pop(0).run() for _ in range(len(walks))])
+
+    def pilot_share(self) -> float:
+        # In a geometry from a file, the pilot also chooses the step, by walks at longer ones.
+        return 0.5 if "file" in self.substrate.unit_geometry() else 1 / 32
+
+    def run_pilot(self, built: Any, morphometry: Morphometry, threads: int | None) -> Arrays:
+        pilots = [walk.pilot() for walk in self.walks(built, morphometry, threads)]
+        steps, goals = np.array([p.step for p in pilots]), np.array([p.goal for p in pilots])
+        return _as_arrays([pilot.tally for pilot in pilots]) | {"steps": steps, "goals": goals}
+
+    def run_part(
+        self,
+        built: Any,
+        morphometry: Morphometry,
+        threads: int | None,
+        pilot: Arrays,
+        part: int,
+        parts: int,
+    ) -> Arrays:
+        pairs = zip(self.walks(built, morphometry, threads), _pilots_in(pilot), strict=True)
+        return _as_arrays([walk.part(own, part, parts) for walk, own in pairs])
+
+    def join_parts(
+        self,
+        built: Any,
+        morphometry: Morphometry,
+        threads: int | None,
+        pilot: Arrays,
+        parts: list[Arrays],
+    ) -> np.ndarray:
+        walks = self.walks(built, morphometry, threads)
+        rows = zip(walks, _pilots_in(pilot), *map(_tallies_in, parts), strict=True)
+        return np.concatenate([walk.finish(own, tallies) for walk, own, *tallies in rows])
+
+
+def _as_arrays(tallies: list[Tally]) -> Arrays:
+    counts = np.array([(tally.walkers, tally.lost) for tally in tallies])
+    return {"counts": counts} | {f"sums_{i}": tally.sums for i, tally in enumerate(tallies)}
+
+
+def _tallies_in(arrays: Arrays) -> list[Tally]:
+    counts = enumerate(arrays["counts"].tolist())
+    return [Tally(walkers, lost, arrays[f"sums_{i}"]) for i, (walkers, lost) in counts]
+
+
+def _pilots_in(arrays: Arrays) -> list[Pilot]:
+    return list(map(Pilot, arrays["steps"].tolist(), arrays["goals"].tolist(), _tallies_in(arrays)))
