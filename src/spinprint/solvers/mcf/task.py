@@ -71,6 +71,7 @@ def _scale(pore: Parameters, pack: Any) -> float:
 class Mcf(Task):
     solver = "mcf"
     exact = True
+    beyond = "too wide for MCF"
 
     @classmethod
     def applies(cls, substrate: Substrate, inside: bool) -> bool:
