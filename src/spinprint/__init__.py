@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spinprint.dictionary.reader import open_dictionary
-    from spinprint.fitting import fit, predict
     from spinprint.inputs.errors import InputError
     from spinprint.simulation import simulate
+    from spinprint.voxel_model import fit, predict
 
 __all__ = ["InputError", "fit", "open_dictionary", "predict", "simulate"]
 __version__ = "0.2.0"
@@ -15,9 +15,9 @@ __version__ = "0.2.0"
 # Imported on first use: every job of a build starts by importing this package.
 _HOMES = {
     "InputError": "inputs.errors",
-    "fit": "fitting",
+    "fit": "voxel_model",
     "open_dictionary": "dictionary.reader",
-    "predict": "fitting",
+    "predict": "voxel_model",
     "simulate": "simulation",
 }
 

@@ -17,7 +17,7 @@ def _build(args: argparse.Namespace) -> int:
 
 
 def _fit(args: argparse.Namespace) -> int:
-    from spinprint.fitting import fit_scan
+    from spinprint.commands.fit import fit_scan
 
     options = {k: v for k, v in vars(args).items() if k not in ("run", "dictionary")}
     fit_scan(args.dictionary, **options)

@@ -8,7 +8,7 @@ import trimesh
 from PIL import Image
 
 from spinprint import InputError
-from spinprint.fitting.images import Image as Scan
+from spinprint.scans.images import Image as Scan
 from spinprint.substrates.cells import check_mask, read_surface
 from spinprint.substrates.cells.images import open_image
 

@@ -8,10 +8,10 @@ from fitting.closed_form import Z, random_axes, table
 from scipy.special import eval_legendre
 from scipy.stats import rice
 
-from spinprint.fitting import orientations, rician
-from spinprint.fitting.gradients import Gradients
-from spinprint.fitting.grids import Grids
 from spinprint.fitting.noise import Noise
+from spinprint.model import orientations, rician
+from spinprint.model.gradients import Gradients
+from spinprint.model.grids import Grids
 
 
 def lattice():

@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 
 from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
-from spinprint.fitting.model import Model
 from spinprint.fitting.noise import Noise
-from spinprint.fitting.powder import find_shells
 from spinprint.fitting.search import Columns
+from spinprint.model.equation import Equation
+from spinprint.model.powder import find_shells
 from spinprint.protocols.protocol import S_MM2, Floats
 
 # A misfit is well above 1 past this many times what chance allows.
@@ -28,7 +28,7 @@ FAINT_WATER = 0.1
 log = logging.getLogger("spinprint")
 
 
-def warn_of_weights(model: Model) -> None:
+def warn_of_weights(model: Equation) -> None:
     """Weights have no sd, so the user is told where they mean little."""
     options, b = model.options, model.gradients.b_s_mm2
     if not options.csf and options.csf_diffusivity_um2_ms != WATER_DIFFUSIVITY_UM2_MS:
@@ -52,7 +52,7 @@ def warn_of_weights(model: Model) -> None:
 class Misfits:
     """Counts the voxels that the model does not describe, and what they have in common."""
 
-    def __init__(self, model: Model, noise: Noise) -> None:
+    def __init__(self, model: Equation, noise: Noise) -> None:
         self._model, self._noise = model, noise
         self._fitted = self._poor = 0
         self._unmeasured = False

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebvander
 from numpy.polynomial.legendre import leggauss, legvander
 
-from spinprint.fitting import orientations
-from spinprint.fitting.gradients import Gradients
-from spinprint.fitting.model import Model
 from spinprint.inputs.errors import InputError
+from spinprint.model import orientations
+from spinprint.model.equation import Equation
+from spinprint.model.gradients import Gradients
 from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import Floats
 
@@ -45,7 +45,7 @@ def check_axes(gradients: Gradients, advice: str) -> None:
 
 
 class Estimator:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Equation) -> None:
         from dipy.core.sphere import HemiSphere
         from dipy.data import default_sphere, small_sphere
         from dipy.direction import peak_directions

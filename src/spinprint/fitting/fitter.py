@@ -11,12 +11,13 @@ import numpy as np
 from spinprint.fitting.advice import Misfits, warn_of_weights
 from spinprint.fitting.directions import Estimator, check_axes
 from spinprint.fitting.mixture import Mixture
-from spinprint.fitting.model import Model
 from spinprint.fitting.noise import Noise
-from spinprint.fitting.options import MOST_FASCICLES
-from spinprint.fitting.prediction import Predictor
 from spinprint.fitting.search import Columns, Levels, Search
 from spinprint.inputs.errors import InputError
+from spinprint.model.equation import Equation
+from spinprint.model.options import MOST_FASCICLES
+from spinprint.model.prediction import Predictor
+from spinprint.model.results import Results, Role, Variable
 from spinprint.protocols.protocol import Floats
 from spinprint.solvers.walk.cpu import available_threads
 
@@ -29,18 +30,24 @@ def _count_threads(threads: int | None) -> int:
     return int(threads)
 
 
-def _unfitted(name: str, column: np.ndarray) -> float:
-    """What a voxel that cannot be fitted holds."""
-    if column.dtype.kind == "i":
-        return -1
-    nothing = name in ("weight", "direction", "m0", "odf") or name.endswith("_weight")
-    return 0 if nothing or column.dtype == bool else np.nan
+def _described(columns: Columns) -> Results:
+    fixed = {"direction": Role.DIRECTION, "odf": Role.ODF, "m0": Role.M0}
+    fixed |= dict.fromkeys(["rmse", "r2", "sigma", "misfit"], Role.QUALITY)
+    ends = {"_sd": Role.SD, "_mean": Role.MEAN, "_at_edge": Role.AT_EDGE}
+    ends |= {"weight": Role.WEIGHT, "entry": Role.ENTRY}
+    variables = {}
+    for name, values in columns.items():
+        end = next((end for end in ends if name.endswith(end)), "")
+        role = fixed.get(name) or ends.get(end, Role.PARAMETER)
+        value = name.removesuffix(end) if end.startswith("_") else None
+        variables[name] = Variable(values, role, values.ndim > 1 and name != "odf", value)
+    return Results(variables)
 
 
 class Fitter:
     """No block depends on another, or on the number of threads."""
 
-    def __init__(self, model: Model, peaks: int | None, threads: int | None) -> None:
+    def __init__(self, model: Equation, peaks: int | None, threads: int | None) -> None:
         """`peaks` is how many directions a voxel will come with, or None if none will."""
         from threadpoolctl import ThreadpoolController
 
@@ -71,7 +78,7 @@ class Fitter:
         peaks: Floats | None,
         sigma: Floats,
         advance: Callable[[int], None] = lambda voxels: None,
-    ) -> Columns:
+    ) -> Results:
         """Results by name, one row a voxel. `advance` is told how many more voxels are done."""
         usable = np.flatnonzero(np.isfinite(signals).all(axis=1) & (signals > 0).any(axis=1))
         advance(len(signals) - len(usable))
@@ -95,13 +102,10 @@ class Fitter:
                 pool.shutdown(cancel_futures=True)
         return columns
 
-    def columns(self, count: int) -> Columns:
+    def columns(self, count: int) -> Results:
         """The results for `count` voxels that are not fitted."""
         none, _ = self._fit(np.empty((0, len(self.model.water))), None, np.empty(0))
-        return {
-            name: np.full((count, *column.shape[1:]), _unfitted(name, column), column.dtype)
-            for name, column in none.items()
-        }
+        return _described(none).left_out(count)
 
     @cached_property
     def predict(self) -> Predictor:

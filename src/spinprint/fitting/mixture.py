@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers, rank
-from spinprint.fitting import orientations, rician
-from spinprint.fitting.basis import Basis, embedding, legendre_table, order_measure
-from spinprint.fitting.grids import Cells, Grids
-from spinprint.fitting.model import Compartment, Model
 from spinprint.fitting.noise import Noise
-from spinprint.fitting.options import MOST_FASCICLES
-from spinprint.fitting.powder import Shells
 from spinprint.fitting.search import Columns, Levels, padded
+from spinprint.model import orientations, rician
+from spinprint.model.basis import Basis, embedding, legendre_table, order_measure
+from spinprint.model.equation import Compartment, Equation
+from spinprint.model.grids import Cells, Grids
+from spinprint.model.options import MOST_FASCICLES
+from spinprint.model.powder import Shells
 from spinprint.protocols.directions import spread
 from spinprint.protocols.protocol import Floats
 
@@ -79,7 +79,7 @@ def _family(
 class Mixture:
     """Callable from several threads at once."""
 
-    def __init__(self, model: Model, noise: Noise, estimate: bool) -> None:
+    def __init__(self, model: Equation, noise: Noise, estimate: bool) -> None:
         from spinprint.fitting import _search
 
         self.model, self._noise, self._estimate = model, noise, estimate

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
-from spinprint.fitting import rician
-from spinprint.fitting.gradients import Gradients
+from spinprint.model import rician
+from spinprint.model.gradients import Gradients
 from spinprint.protocols.directions import spread
 from spinprint.protocols.protocol import S_MM2, Floats
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spinprint.fitting.basis import embedding, legendre_table
-from spinprint.fitting.model import Model
+from spinprint.model.basis import embedding, legendre_table
+from spinprint.model.equation import Equation
 from spinprint.protocols.protocol import Floats
 
 Columns = dict[str, np.ndarray]
@@ -47,7 +47,7 @@ def _squared_correlation(unit: Floats, rss: Floats, residual_sum: Floats) -> Flo
 class Search:
     """Callable from several threads at once."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Equation) -> None:
         from spinprint.fitting import _search
 
         self.model = model

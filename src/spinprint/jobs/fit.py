@@ -1,7 +1,7 @@
 """Fit one subject's scan."""
 
+from spinprint.commands.fit import fit_scan
 from spinprint.dictionary.reader import open_dictionary
-from spinprint.fitting import fit_scan
 from spinprint.inputs.errors import InputError
 from spinprint.jobs.writing import write_json
 from spinprint.plan.digests import Digests

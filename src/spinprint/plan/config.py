@@ -9,11 +9,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from spinprint.fitting import FitSpec
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import Strict
 from spinprint.plan.paths import DEFAULT_OUTPUT
 from spinprint.plan.subjects import read_subjects
+from spinprint.scans.spec import FitSpec
 from spinprint.solvers.base import frozen
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from spinprint.dictionary.probes import Timings
 from spinprint.dictionary.rotation import has_tables
-from spinprint.fitting import FitSpec, check_scan
-from spinprint.fitting.model import MAX_ENTRIES, check_rotation
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
+from spinprint.model.equation import MAX_ENTRIES, check_rotation
 from spinprint.protocols import Protocol
 from spinprint.protocols.protocol import S_MM2
+from spinprint.scans.scan import check_scan
+from spinprint.scans.spec import FitSpec
 from spinprint.substrates.grid import Grid
 
 

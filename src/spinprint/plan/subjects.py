@@ -6,9 +6,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from spinprint.fitting import Subject
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.records import read_records
+from spinprint.scans.spec import Subject
 
 MOST_SUBJECTS = 100_000
 # How BIDS, R and spreadsheets write an empty cell.

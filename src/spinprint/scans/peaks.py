@@ -11,12 +11,12 @@ from typing import get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from spinprint.fitting.gradients import Gradients
-from spinprint.fitting.images import Image, spelled
-from spinprint.fitting.spec import PeaksFrame
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
+from spinprint.model.gradients import Gradients
 from spinprint.protocols.protocol import Floats
+from spinprint.scans.images import Image, spelled
+from spinprint.scans.spec import PeaksFrame
 
 FRAMES = ("fsl", "scanner", "voxel")
 # Voxels that decide a frame, and the lead that they must give it, in standard errors.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers, powder_average
-from spinprint.fitting import rician
-from spinprint.fitting.gradients import Gradients
 from spinprint.fitting.noise import BLOCK, Noise, tensor_signals
 from spinprint.inputs.errors import InputError
+from spinprint.model import rician
+from spinprint.model.gradients import Gradients
 from spinprint.protocols.protocol import Floats
 
 # A shell's b-values lie within this share of its lowest, or this many s/mm².

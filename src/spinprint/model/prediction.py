@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spinprint.dictionary.legendre import even_legendre
-from spinprint.fitting import orientations, rician
-from spinprint.fitting.basis import legendre_table
-from spinprint.fitting.gradients import Table, read_gradients
 from spinprint.fitting.mixture import interpolant
-from spinprint.fitting.model import Compartment, Model, build_model
-from spinprint.fitting.options import Options
 from spinprint.inputs.errors import InputError
+from spinprint.model import orientations, rician
+from spinprint.model.basis import legendre_table
+from spinprint.model.equation import Compartment, Equation, build_equation
+from spinprint.model.gradients import Table, read_gradients
+from spinprint.model.options import Options
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def predict(
         )
     options = Options.parse(json.loads(attributes["options"]), "result")
     protocol = attributes["protocol"] if protocol is None else protocol
-    model = build_model(
+    model = build_equation(
         d, protocol, options, read_gradients(bval, bvec), measured=None, has_peaks=False
     )
     if attributes.get("rotated") and not model.has_axis:
@@ -92,7 +92,7 @@ class _Entries:
 
 
 class Predictor:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Equation) -> None:
         self._model, on_grid = model, model.options.on_grid
         self._tissue = _Entries(model.tissue, on_grid)
         self._pools = {name: _Entries(pool, on_grid) for name, pool in model.pools.items()}

@@ -3,119 +3,28 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
+from spinprint.commands.review import review
 from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
 from spinprint.fitting.fitter import Fitter
-from spinprint.fitting.gradients import Gradients, Table, check_measurements, read_gradients
-from spinprint.fitting.images import File, Image, spelled
-from spinprint.fitting.maps import Maps, scratch_folder
-from spinprint.fitting.model import build_model
-from spinprint.fitting.options import MOST_FASCICLES, choose_options
-from spinprint.fitting.peaks import Peaks
-from spinprint.fitting.review import review
-from spinprint.fitting.voxels import check_sigma
 from spinprint.inputs.errors import InputError
-from spinprint.protocols.protocol import Floats
+from spinprint.model.equation import build_equation
+from spinprint.model.gradients import Table
+from spinprint.model.options import MOST_FASCICLES, choose_options
+from spinprint.scans.images import File
+from spinprint.scans.maps import Maps, scratch_folder
+from spinprint.scans.scan import Scan, open_scan
 
-# Signal values in memory at once.
-RUN_VALUES = 2**20
 # Below this share of the signal's variance explained, the user is warned.
 POOR_FIT = 0.7
 
 log = logging.getLogger("spinprint")
-
-
-@dataclass(frozen=True)
-class Scan:
-    """A scan and the files that go with it, all on one grid."""
-
-    dwi: Image
-    mask: Image | None
-    peaks: Peaks
-    gradients: Gradients | None
-    sigma: Image | float  # NaN if it is to be estimated
-
-    def images(self) -> list[Image]:
-        given = (self.mask, self.sigma, *self.peaks.images, self.dwi)
-        return [image for image in given if isinstance(image, Image)]
-
-    def runs(self) -> Iterator[tuple[slice, NDArray[np.bool_]]]:
-        """Every run of voxels, and which of them are to be fitted."""
-        size = max(1, RUN_VALUES // max(self.dwi.volumes, 64))
-        for start in range(0, self.dwi.voxels, size):
-            run = slice(start, min(start + size, self.dwi.voxels))
-            yield (
-                run,
-                self.mask.read(run)[:, 0] > 0 if self.mask else np.ones(run.stop - start, bool),
-            )
-
-    def read(self, run: slice, inside: NDArray[np.bool_]) -> tuple[Floats, Floats | None, Floats]:
-        """Signals, peaks and noise levels."""
-        signals = self.dwi.read(run)[inside] if inside.any() else np.empty((0, self.dwi.volumes))
-        peaks = self.peaks.read(run)[inside] if self.peaks.images else None
-        if not isinstance(self.sigma, Image):
-            return signals, peaks, np.full(len(signals), self.sigma)
-        sigma = self.sigma.read(run)[inside, 0]
-        return signals, peaks, np.where(np.isfinite(sigma) & (sigma > 0), sigma, np.nan)
-
-
-def _open_scan(
-    dwi: File,
-    mask: File | None,
-    peaks: File | Sequence[File] | None,
-    bval: Table | None,
-    bvec: Table | None,
-    sigma: float | File | None,
-    peaks_frame: str,
-    most_peaks: int = 2,
-) -> Scan:
-    scan = Image(dwi)
-    if len(scan.shape) < 4 or scan.volumes != max(scan.shape[3:]):
-        raise InputError(f"{dwi}: expected a 4-D scan, not shape {spelled(scan.shape)}")
-    if not (np.isfinite(scan.affine).all() and np.linalg.det(scan.affine[:3, :3])):
-        raise InputError(f"{dwi}: its affine is singular or not finite")
-
-    def volume(path: File) -> Image:
-        image = Image(path)
-        image.check_grid(scan)
-        if image.volumes != 1:
-            raise InputError(f"{path}: expected one volume, not shape {spelled(image.shape)}")
-        return image
-
-    if isinstance(sigma, str):
-        with suppress(ValueError):
-            sigma = float(sigma)  # as it comes from a command line
-    files = [peaks] if isinstance(peaks, str | PathLike) else peaks or ()
-    return Scan(
-        scan,
-        None if mask is None else volume(mask),
-        Peaks([Image(path) for path in files], scan, peaks_frame, most_peaks),
-        read_gradients(bval, bvec),
-        volume(sigma) if isinstance(sigma, str | PathLike) else float(check_sigma(sigma)),
-    )
-
-
-def check_scan(
-    b_s_mm2: ArrayLike,
-    dwi: File,
-    mask: File | None = None,
-    peaks: File | Sequence[File] | None = (),
-    bval: Table | None = None,
-    bvec: Table | None = None,
-    sigma: float | File | None = None,
-    peaks_frame: str = "auto",
-) -> None:
-    """Refuse what `fit_scan` would, as far as headers and the protocol's b-values can tell."""
-    scan = _open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame)
-    check_measurements(scan.dwi.volumes, str(dwi), scan.gradients, np.asarray(b_s_mm2, float))
 
 
 def fit_scan(
@@ -143,14 +52,14 @@ def fit_scan(
     auto, fsl, scanner or voxel. Returns what is also written to `out`/fit.json.
     """
     options = choose_options(model, noise, substrate, pools, csf, csf_diffusivity_um2_ms)
-    scan = _open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, MOST_FASCICLES[model])
+    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, MOST_FASCICLES[model])
     dictionary = dictionary_path
     if isinstance(dictionary_path, str | PathLike):
         from spinprint import open_dictionary
 
         dictionary = open_dictionary(dictionary_path)
     has_peaks = bool(scan.peaks.images)
-    prepared = build_model(
+    prepared = build_equation(
         dictionary,
         protocol,
         options,

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from spinprint.fitting.options import Options, Text, listed
 from spinprint.inputs.models import Strict
+from spinprint.model.options import Options, Text, listed
 
 PeaksFrame = Literal["auto", "fsl", "scanner", "voxel"]
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinprint.fitting import orientations
-from spinprint.fitting.images import Image
-from spinprint.fitting.peaks import to_gradient_axes
-from spinprint.fitting.search import Columns
 from spinprint.inputs.errors import InputError
+from spinprint.model import orientations
+from spinprint.model.results import Results
+from spinprint.scans.images import Image
+from spinprint.scans.peaks import to_gradient_axes
 
 RECORD, PAGE = "fit.json", "fit.html"
 SUFFIX = ".nii.gz"
@@ -52,7 +52,7 @@ class Maps:
         self._types: dict[str, type] = {}
         self._odf_to_scanner: np.ndarray | None = None
 
-    def write(self, run: slice, inside: NDArray[np.bool_], columns: Columns) -> None:
+    def write(self, run: slice, inside: NDArray[np.bool_], columns: Results) -> None:
         """Store the results for the voxels of `run` that are `inside` the mask."""
         for name, values in self._named(columns):
             self._volumes[name] = values.shape[1]
@@ -66,7 +66,7 @@ class Maps:
                     file.seek((volume * self._scan.voxels + run.start) * row.itemsize)
                     file.write(row.tobytes())
 
-    def _named(self, columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
+    def _named(self, columns: Results) -> Iterator[tuple[str, np.ndarray]]:
         """Each map's name and its values, voxel × volume."""
         for name, values in columns.items():
             if name == "direction":
@@ -89,7 +89,7 @@ class Maps:
                 for k in range(values.shape[1]):
                     yield f"{name}_{k}", values[:, k, None]
 
-    def spare(self, out: Path, inputs: Iterable[Image], columns: Columns) -> None:
+    def spare(self, out: Path, inputs: Iterable[Image], columns: Results) -> None:
         """Refuse if a map of such `columns` would replace an input that is not an earlier map."""
         targets = [out / (name + SUFFIX) for name, _ in self._named(columns)]
         for image, target in product(inputs, filter(Path.exists, targets)):

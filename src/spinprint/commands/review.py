@@ -10,7 +10,7 @@ from spinprint.fitting.fitter import Fitter
 from spinprint.report.fit import Volumes, Voxel, render_fit
 
 if TYPE_CHECKING:
-    from spinprint.fitting.scan import Scan
+    from spinprint.scans.scan import Scan
 
 # By the share of voxels that fit better.
 EXAMPLES = {"A good voxel": 0.1, "A poor voxel": 0.98}

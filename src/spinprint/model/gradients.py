@@ -143,3 +143,13 @@ def _check_rows(own: Gradients, protocol: Gradients, tolerance: float, why: str)
         b,
         expected,
     )
+
+
+def check_sigma(sigma: ArrayLike | None) -> Floats:
+    """The noise level as an array; NaN if it is not given."""
+    if sigma is None:
+        return np.array(np.nan)
+    noise = numbers(sigma, "sigma")
+    if (bad := ~(np.isfinite(noise) & (noise > 0))).any():
+        raise InputError(f"sigma: should be above 0 and finite, not {noise[bad][0]:g}")
+    return noise

@@ -9,12 +9,12 @@ import numpy as np
 
 from spinprint.dictionary.legendre import Integers
 from spinprint.dictionary.selection import choose_entries, choose_protocol, water_t2_ms
-from spinprint.fitting.basis import Basis, rotation_basis, standing_basis
-from spinprint.fitting.gradients import Gradients, check_measurements, check_same, place
-from spinprint.fitting.grids import MAX_AXES, Grids
-from spinprint.fitting.options import Options
-from spinprint.fitting.powder import Measurements, powder_signals, timing_groups
 from spinprint.inputs.errors import InputError
+from spinprint.model.basis import Basis, rotation_basis, standing_basis
+from spinprint.model.gradients import Gradients, check_measurements, check_same, place
+from spinprint.model.grids import MAX_AXES, Grids
+from spinprint.model.options import Options
+from spinprint.model.powder import Measurements, powder_signals, timing_groups
 from spinprint.protocols.protocol import S_MM2, Floats
 
 MAX_ENTRIES = 100_000
@@ -34,7 +34,7 @@ class Compartment:
 
 
 @dataclass(frozen=True)
-class Model:
+class Equation:
     options: Options
     protocol: str
     gradients: Gradients
@@ -45,8 +45,24 @@ class Model:
     has_axis: bool  # whether a direction changes any entry
     error: float  # the entries' standard error, in the root mean square
 
+    def subset(self, rows: Integers) -> "Equation":
+        """The same equation for some of its measurements."""
 
-def build_model(
+        def cut(part: Compartment) -> Compartment:
+            return replace(part, basis=replace(part.basis, shell=part.basis.shell[rows]))
+
+        own = self.gradients
+        return replace(
+            self,
+            gradients=Gradients(own.b_s_mm2[rows], own.direction[rows], own.source),
+            group=self.group[rows],
+            tissue=cut(self.tissue),
+            pools={name: cut(pool) for name, pool in self.pools.items()},
+            water=self.water[rows],
+        )
+
+
+def build_equation(
     dictionary: Any,
     protocol: str | None,
     options: Options,
@@ -54,7 +70,7 @@ def build_model(
     *,
     measured: tuple[int, str] | None,
     has_peaks: bool,
-) -> Model:
+) -> Equation:
     """The model, or why there is none. `measured` is a count of measurements, and their source."""
     name = choose_protocol(dictionary, protocol)
     known = list(dictionary.index["substrate"].unique())
@@ -113,7 +129,7 @@ def build_model(
         basis = standing_basis(stored["signal"].isel(entry=entries).values.astype(float))
     decay = gradients.b_s_mm2 * S_MM2 * options.csf_diffusivity_um2_ms
     decay += stored["transverse_ms"].values[rows] / water_t2_ms(dictionary.index.iloc[chosen])
-    return Model(
+    return Equation(
         options,
         name,
         gradients,

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from fitting.closed_form import ClosedForm, crossing
 
-from spinprint.fitting import check_scan, fit_scan, maps, scan
+from spinprint.fitting import check_scan, fit_scan
 from spinprint.inputs.errors import InputError
+from spinprint.scans import maps, scan
 
 D = ClosedForm(radii=(2, 4, 6))
 GRID = (4, 3, 2)

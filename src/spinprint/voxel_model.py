@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
 from spinprint.fitting.fitter import Fitter
-from spinprint.fitting.gradients import Table, numbers, read_gradients
-from spinprint.fitting.model import build_model
-from spinprint.fitting.options import MOST_FASCICLES, choose_options
 from spinprint.inputs.errors import InputError
+from spinprint.model.equation import build_equation
+from spinprint.model.gradients import Table, check_sigma, numbers, read_gradients
+from spinprint.model.options import MOST_FASCICLES, choose_options
+from spinprint.model.prediction import predict as predict
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def fit(
     level = check_sigma(sigma)
     if level.shape not in ((), (len(values),)):
         raise InputError(f"sigma: expected one number or one a voxel, not shape {level.shape}")
-    prepared = build_model(
+    prepared = build_equation(
         d,
         protocol,
         options,
@@ -85,16 +86,6 @@ def fit(
             "rotated": int(prepared.has_axis),
         },
     )
-
-
-def check_sigma(sigma: ArrayLike | None) -> Floats:
-    """The noise level as an array; NaN if it is not given."""
-    if sigma is None:
-        return np.array(np.nan)
-    noise = numbers(sigma, "sigma")
-    if (bad := ~(np.isfinite(noise) & (noise > 0))).any():
-        raise InputError(f"sigma: should be above 0 and finite, not {noise[bad][0]:g}")
-    return noise
 
 
 def _check_peaks(peaks: Floats, count: int, model: str) -> Floats:

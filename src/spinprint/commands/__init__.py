@@ -1,0 +1,1 @@
+"""The commands that join scans, the voxel model, the fit and the reports."""

@@ -1,0 +1,1 @@
+"""The voxel's equation: from tissue to signals. It knows no file and no estimator."""

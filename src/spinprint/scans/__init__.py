@@ -1,0 +1,1 @@
+"""Scans as files: reading and checking them, and writing maps and tables."""
