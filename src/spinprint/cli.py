@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spinprint import __version__, validation
+from spinprint.commands import flags
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.notices import show_notices
 
@@ -19,8 +20,7 @@ def _build(args: argparse.Namespace) -> int:
 def _fit(args: argparse.Namespace) -> int:
     from spinprint.commands.fit import fit_scan
 
-    options = {k: v for k, v in vars(args).items() if k not in ("run", "dictionary")}
-    fit_scan(args.dictionary, **options)
+    fit_scan(args.dictionary, **flags.arguments_of(args))
     print(f"maps written to {args.out}")
     return 0
 
@@ -59,13 +59,6 @@ def _init(args: argparse.Namespace) -> int:
     return 0
 
 
-def _number_or_path(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="spinprint", description="Build dictionaries of diffusion-MRI signals, and fit scans."
@@ -91,50 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     info.set_defaults(run=_info)
 
     fit = commands.add_parser("fit", help="fit a scan with a dictionary")
-    fit.add_argument("dictionary", type=Path)
-    fit.add_argument("dwi", type=Path, help="the scan, a 4-D NIfTI image")
-    fit.add_argument("--out", type=Path, required=True, help="the folder for the maps")
-    fit.add_argument("--protocol", help="needed if the dictionary has several")
-    fit.add_argument("--mask", type=Path)
-    fit.add_argument(
-        "--peaks",
-        type=Path,
-        nargs="+",
-        action="extend",
-        default=[],
-        help="fascicle directions; estimated if absent",
-    )
-    fit.add_argument("--peaks-frame", choices=["auto", "fsl", "scanner", "voxel"], default="auto")
-    fit.add_argument("--csf", action="store_true", help="add free water")
-    fit.add_argument(
-        "--csf-diffusivity-um2-ms", type=float, default=3.0, metavar="D", help="3 if absent"
-    )
-    fit.add_argument(
-        "--model",
-        choices=["parallel", "dispersed", "odf", "powder"],
-        default="parallel",
-        help="how entries are oriented; parallel if absent. For white matter, take dispersed",
-    )
-    fit.add_argument(
-        "--noise",
-        choices=["gaussian", "rician"],
-        default="gaussian",
-        help="rician allows for the noise floor of magnitude images",
-    )
-    fit.add_argument(
-        "--pools",
-        nargs="+",
-        action="extend",
-        metavar="SUBSTRATE",
-        help="substrates that each add a compartment, averaged over orientations",
-    )
-    fit.add_argument("--bval", type=Path, help="the scan's own b-values")
-    fit.add_argument("--bvec", type=Path, help="the scan's own directions")
-    fit.add_argument(
-        "--sigma", type=_number_or_path, help="the noise level, or its image; estimated if absent"
-    )
-    fit.add_argument("--substrate", nargs="+", help="try only these substrates' entries")
-    fit.add_argument("--threads", type=int, help="all cores if absent")
+    flags.add_fit_flags(fit)
     fit.set_defaults(run=_fit)
 
     export = commands.add_parser("export", help="write a .mat for microstructure_fingerprinting")

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from spinprint.commands.review import review
-from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
+from spinprint.dictionary.selection import choose_protocol
 from spinprint.fitting.fitter import Fitter
 from spinprint.inputs.errors import InputError
 from spinprint.model.equation import build_equation
 from spinprint.model.gradients import Table
-from spinprint.model.options import MOST_FASCICLES, choose_options
+from spinprint.model.options import MOST_FASCICLES, Options, choose_options
 from spinprint.scans.images import File
 from spinprint.scans.maps import Maps, scratch_folder
 from spinprint.scans.scan import Scan, open_scan
@@ -34,30 +34,41 @@ def fit_scan(
     protocol: str | None = None,
     mask: File | None = None,
     peaks: File | Sequence[File] | None = (),
-    csf: bool = False,
+    csf: bool | None = None,
     bval: Table | None = None,
     bvec: Table | None = None,
     sigma: float | File | None = None,
     substrate: str | Sequence[str] | None = None,
     peaks_frame: str = "auto",
     threads: int | None = None,
-    model: str = "parallel",
-    noise: str = "gaussian",
+    model: str | None = None,
+    noise: str | None = None,
     pools: str | Sequence[str] | None = None,
-    csf_diffusivity_um2_ms: float = WATER_DIFFUSIVITY_UM2_MS,
+    csf_diffusivity_um2_ms: float | None = None,
 ) -> dict[str, Any]:
     """Fit a scan as `fit` does its voxels, and write the maps and fit.html into `out`.
 
     The dictionary is a path or already open. `sigma` is a number or an image. `peaks_frame` is
     auto, fsl, scanner or voxel. Returns what is also written to `out`/fit.json.
     """
-    options = choose_options(model, noise, substrate, pools, csf, csf_diffusivity_um2_ms)
-    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, MOST_FASCICLES[model])
     dictionary = dictionary_path
     if isinstance(dictionary_path, str | PathLike):
         from spinprint import open_dictionary
 
         dictionary = open_dictionary(dictionary_path)
+    told: dict[str, Any] = {"model": model, "noise": noise, "substrate": substrate, "pools": pools}
+    told |= {"csf": csf, "csf_diffusivity_um2_ms": csf_diffusivity_um2_ms}
+    defaults = dict(dictionary.attrs.get("fit_defaults", {}))
+    known = (
+        Options.parse({}, "").model_dump()
+        | defaults
+        | {k: v for k, v in told.items() if v is not None}
+    )
+    options = choose_options(**{key: known[key] for key in told})
+    listed = dictionary[choose_protocol(dictionary, protocol)]["b_s_mm2"].values
+    most = MOST_FASCICLES[options.model]
+    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, most, listed, bool(defaults))
+    log.info("options: %s", ", ".join(f"{k} {v}" for k, v in options if v not in (None, [])))
     has_peaks = bool(scan.peaks.images)
     prepared = build_equation(
         dictionary,
@@ -81,7 +92,7 @@ def fit_scan(
             "options": options.model_dump(),
             "entries": len(prepared.tissue.entries),
             "dwi": str(dwi),
-            "csf": bool(csf),
+            "csf": options.csf,
             "peaks_frames": scan.peaks.frames,
         } | _fit_runs(scan, fitter, maps)
         maps.publish(Path(out), record, review(scan, fitter, maps.volumes(), record))

@@ -7,13 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_serializer, field_validator, model_validator
 
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import Strict
 from spinprint.plan.paths import DEFAULT_OUTPUT
 from spinprint.plan.subjects import read_subjects
-from spinprint.scans.spec import FitSpec
+from spinprint.scans.spec import FitDefaults, FitSpec
 from spinprint.solvers.base import frozen
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
@@ -30,12 +30,23 @@ class Config(Strict):
     protocols: Named
     substrates: Named
     simulation: Simulation = Simulation()
+    fit_defaults: FitDefaults = Field(default_factory=FitDefaults.model_construct)
     fit: FitSpec | None = None
 
-    @field_validator("simulation", mode="before")
+    @field_validator("simulation", "fit_defaults", mode="before")
     @classmethod
     def _may_be_empty(cls, value: Any) -> Any:
         return {} if value is None else value
+
+    @field_serializer("fit_defaults")
+    def _only_given(self, defaults: FitDefaults) -> dict[str, Any]:
+        return defaults.given()
+
+    @field_validator("fit")
+    @classmethod
+    def _with_defaults(cls, fit: FitSpec | None, info: ValidationInfo) -> FitSpec | None:
+        defaults = info.data.get("fit_defaults")
+        return fit.with_defaults(defaults) if fit and defaults else fit
 
     @field_validator("fit", mode="before")
     @classmethod

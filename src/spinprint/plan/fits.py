@@ -1,4 +1,4 @@
-"""What can be known to be wrong with a config's `fit:` section before any job."""
+"""What can be known to be wrong with a config's `fit:` and `fit_defaults:` before any job."""
 
 from inspect import signature
 from pathlib import Path
@@ -8,11 +8,28 @@ from spinprint.dictionary.rotation import has_tables
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
 from spinprint.model.equation import MAX_ENTRIES, check_rotation
+from spinprint.model.options import Options
 from spinprint.protocols import Protocol
 from spinprint.protocols.protocol import S_MM2
 from spinprint.scans.scan import check_scan
-from spinprint.scans.spec import FitSpec
+from spinprint.scans.spec import FitDefaults, FitSpec
 from spinprint.substrates.grid import Grid
+
+
+def check_defaults(
+    defaults: FitDefaults, protocols: dict[str, Protocol], grids: dict[str, Grid]
+) -> None:
+    """Refuse a `fit_defaults` with which none of the protocols could be fitted."""
+    if not defaults.given():
+        return
+    _check_entries(defaults, "fit_defaults", grids, has_peaks=False)
+    refusals = []
+    for name, protocol in protocols.items():
+        try:
+            return _check_rotation(defaults, "fit_defaults", name, protocol, grids, has_peaks=False)
+        except InputError as error:
+            refusals.append(error)
+    raise refusals[0]
 
 
 def check_fits(
@@ -21,37 +38,51 @@ def check_fits(
     """With `made_later`, a missing file is left to the rules of the workflow that imports ours."""
     if fit.protocol is None and len(protocols) > 1:
         raise InputError(f"fit.protocol is missing; choose from {', '.join(protocols)}")
-    protocol = fit.protocol or next(iter(protocols))
-    if protocol not in protocols:
-        raise InputError(f"fit.protocol: there is no '{protocol}'; {nearest(protocol, protocols)}")
-    for key, names in {"substrate": fit.substrate or [], "pools": fit.pools}.items():
-        for name in names:
-            if name not in grids:
-                raise InputError(f"fit.{key}: there is no '{name}'; {nearest(name, grids)}")
+    name = fit.protocol or next(iter(protocols))
+    if name not in protocols:
+        raise InputError(f"fit.protocol: there is no '{name}'; {nearest(name, protocols)}")
     has_peaks = any(subject.peaks for subject in fit.subjects.values())
-    if conflict := fit.conflict(list(grids), has_peaks):
-        raise InputError(f"fit: {conflict}")
-    tried = sum(grids[name].size for name in {*fit.tissue(list(grids)), *fit.pools})
-    if tried > MAX_ENTRIES:
-        raise InputError(
-            f"fit: {tried:,} entries are past a fit's limit of {MAX_ENTRIES:,}; "
-            "name fewer with fit.substrate"
-        )
-    symmetries = [
-        (name, symmetry)
-        for name in fit.tissue(list(grids))
-        for symmetry in _symmetries(grids[name])
-    ]
-    tabled = has_tables(Timings(protocols[protocol]))
-    try:
-        check_rotation(symmetries, protocol, fit, tabled, has_peaks)
-    except InputError as error:
-        raise InputError(f"fit: {error}") from None
+    _check_entries(fit, "fit", grids, has_peaks)
+    _check_rotation(fit, "fit", name, protocols[name], grids, has_peaks)
     checked = signature(check_scan).parameters
     for subject in fit.subjects:
         if not made_later or all(Path(file).exists() for file in fit.files(subject)):
             scan = {key: value for key, value in fit.arguments(subject).items() if key in checked}
-            check_scan(protocols[protocol].b_ms_um2 / S_MM2, **scan)
+            check_scan(protocols[name].b_ms_um2 / S_MM2, **scan, prefer_own=fit.has_defaults)
+
+
+def _check_entries(options: Options, where: str, grids: dict[str, Grid], has_peaks: bool) -> None:
+    for key, names in {"substrate": options.substrate or [], "pools": options.pools}.items():
+        for name in names:
+            if name not in grids:
+                raise InputError(f"{where}.{key}: there is no '{name}'; {nearest(name, grids)}")
+    if conflict := options.conflict(list(grids), has_peaks):
+        raise InputError(f"{where}: {conflict}")
+    tried = sum(grids[name].size for name in {*options.tissue(list(grids)), *options.pools})
+    if tried > MAX_ENTRIES:
+        raise InputError(
+            f"{where}: {tried:,} entries are past a fit's limit of {MAX_ENTRIES:,}; "
+            f"name fewer with {where}.substrate"
+        )
+
+
+def _check_rotation(
+    options: Options,
+    where: str,
+    name: str,
+    protocol: Protocol,
+    grids: dict[str, Grid],
+    has_peaks: bool,
+) -> None:
+    symmetries = [
+        (substrate, symmetry)
+        for substrate in options.tissue(list(grids))
+        for symmetry in _symmetries(grids[substrate])
+    ]
+    try:
+        check_rotation(symmetries, name, options, has_tables(Timings(protocol)), has_peaks)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def _symmetries(grid: Grid) -> set[str]:

@@ -1,6 +1,7 @@
 """The config's JSON schema, for editors. `make schema` writes it to workflow/schemas/."""
 
 import json
+from itertools import product
 from typing import Any
 
 from spinprint.plan.config import Config
@@ -48,7 +49,9 @@ def config_schema() -> dict[str, Any]:
     schema["properties"]["protocols"]["additionalProperties"] = {"$ref": "#/$defs/ProtocolSpec"}
     schema["properties"]["substrates"]["additionalProperties"] = {"oneOf": kinds}
     # These take one name for a list of one, or the name of a sample sheet.
-    for model, key in (("Subject", "peaks"), ("FitSpec", "substrate"), ("FitSpec", "subjects")):
+    shortened = [("Subject", "peaks"), ("FitSpec", "subjects")]
+    shortened += product(("FitSpec", "FitDefaults"), ("substrate", "pools"))
+    for model, key in shortened:
         listed = definitions[model]["properties"]
         listed[key] = {"anyOf": [listed[key], {"type": "string"}]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema

@@ -18,6 +18,7 @@ from spinprint.model.gradients import (
 )
 from spinprint.protocols.protocol import Floats
 from spinprint.scans.images import File, Image, spelled
+from spinprint.scans.names import table_beside
 from spinprint.scans.peaks import Peaks
 
 # Signal values in memory at once.
@@ -66,8 +67,11 @@ def open_scan(
     bvec: Table | None,
     sigma: float | File | None,
     peaks_frame: str,
-    most_peaks: int = 2,
+    most_peaks: int,
+    protocol_b_s_mm2: Floats,
+    prefer_own: bool,
 ) -> Scan:
+    """A table beside the scan is used if `prefer_own`, or if the protocol cannot be the scan's."""
     scan = Image(dwi)
     if len(scan.shape) < 4 or scan.volumes != max(scan.shape[3:]):
         raise InputError(f"{dwi}: expected a 4-D scan, not shape {spelled(scan.shape)}")
@@ -84,6 +88,8 @@ def open_scan(
     if isinstance(sigma, str):
         with suppress(ValueError):
             sigma = float(sigma)  # as it comes from a command line
+    if bval is None and bvec is None and (prefer_own or scan.volumes != len(protocol_b_s_mm2)):
+        bval, bvec = table_beside(dwi) or (None, None)
     files = [peaks] if isinstance(peaks, str | PathLike) else peaks or ()
     return Scan(
         scan,
@@ -103,7 +109,9 @@ def check_scan(
     bvec: Table | None = None,
     sigma: float | File | None = None,
     peaks_frame: str = "auto",
+    prefer_own: bool = False,
 ) -> None:
     """Refuse what `fit_scan` would, as far as headers and the protocol's b-values can tell."""
-    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame)
-    check_measurements(scan.dwi.volumes, str(dwi), scan.gradients, np.asarray(b_s_mm2, float))
+    b = np.asarray(b_s_mm2, float)
+    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, 2, b, prefer_own)
+    check_measurements(scan.dwi.volumes, str(dwi), scan.gradients, b)

@@ -1,4 +1,4 @@
-"""The keys of a config's `fit:` section."""
+"""The keys of a config's `fit:` and `fit_defaults:` sections."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from spinprint.inputs.models import Strict
 from spinprint.model.options import Options, Text, listed
+from spinprint.scans.names import table_beside
 
 PeaksFrame = Literal["auto", "fsl", "scanner", "voxel"]
 
@@ -44,8 +45,21 @@ class Subject(Strict):
 
     def files(self) -> list[str]:
         """Every file that the fit reads, beside the dictionary."""
-        given = (self.dwi, self.mask, *self.peaks, self.bval, self.bvec, self.sigma)
+        table = (self.bval, self.bvec) if self.bval else map(str, table_beside(self.dwi) or ())
+        given = (self.dwi, self.mask, *self.peaks, *table, self.sigma)
         return [path for path in given if isinstance(path, str)]
+
+
+class FitDefaults(Options):
+    """Options that are stored with the dictionary. A fit uses them unless it is told otherwise."""
+
+    prior: Literal["flat", "learned"] = Field(
+        "flat", description="Whether the prior is flat over the grids, or learned from the scans."
+    )
+
+    def given(self) -> dict[str, Any]:
+        """Only the keys that the config gives."""
+        return self.model_dump(exclude_unset=True, exclude_none=True)
 
 
 class FitSpec(Options):
@@ -57,6 +71,7 @@ class FitSpec(Options):
         None, gt=0, description="The noise level of subjects without one; estimated if absent."
     )
     peaks_frame: PeaksFrame = Field("auto", description="The axes of the peak images' vectors.")
+    _has_defaults: bool = False
 
     @field_validator("subjects", mode="before")
     @classmethod
@@ -72,6 +87,27 @@ class FitSpec(Options):
                     f"{name!r} cannot name a folder; use up to 100 letters, digits and _ . + -"
                 )
         return subjects
+
+    def with_defaults(self, defaults: FitDefaults) -> Self:
+        """Fill in the options that this section does not give."""
+        told = self.model_dump(include=self.model_fields_set - {"subjects"}, exclude_none=True)
+        taken = {key: value for key, value in defaults.given().items() if key not in told}
+        # A substrate that the section gives one role loses the other role that it has by default.
+        if "pools" in taken:
+            taken["pools"] = [name for name in taken["pools"] if name not in (self.substrate or ())]
+        if "substrate" in taken:
+            taken["substrate"] = [
+                name for name in taken["substrate"] if name not in self.pools
+            ] or None
+        filled = self.model_copy(
+            update={k: v for k, v in taken.items() if k in type(self).model_fields}
+        )
+        filled._has_defaults = bool(defaults.given())
+        return filled
+
+    @property
+    def has_defaults(self) -> bool:
+        return self._has_defaults
 
     def files(self, subject: str) -> list[str]:
         """The input files of the subject with this name."""

@@ -1,0 +1,74 @@
+"""The flags of the commands that read scans. Nothing heavy is imported, so --help is quick."""
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from pathlib import Path
+from typing import Any
+
+
+def arguments_of(args: Namespace) -> dict[str, Any]:
+    """A command's flags as keywords, less its dictionary."""
+    return {key: value for key, value in vars(args).items() if key not in ("run", "dictionary")}
+
+
+def add_model_flags(parser: ArgumentParser) -> None:
+    """What a voxel is taken to hold. A flag that is absent is None."""
+    group = parser.add_argument_group(
+        "the voxel's model", "The dictionary's fit_defaults stand in for those that are absent."
+    )
+    group.add_argument(
+        "--model",
+        choices=["parallel", "dispersed", "odf", "powder"],
+        help="how entries are oriented; otherwise parallel",
+    )
+    group.add_argument("--substrate", nargs="+", help="try only these substrates' entries")
+    pools = group.add_mutually_exclusive_group()
+    pools.add_argument(
+        "--pools",
+        nargs="+",
+        action="extend",
+        metavar="SUBSTRATE",
+        help="substrates that each add a compartment, averaged over orientations",
+    )
+    pools.add_argument("--no-pools", dest="pools", action="store_const", const=[], help="add none")
+    group.add_argument("--csf", action=BooleanOptionalAction, help="add free water, or do not")
+    group.add_argument(
+        "--csf-diffusivity-um2-ms", type=float, metavar="D", help="free water's; otherwise 3"
+    )
+
+
+def _number_or_path(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def add_fit_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("dictionary", type=Path)
+    parser.add_argument("dwi", type=Path, help="the scan, a 4-D NIfTI image")
+    parser.add_argument("--out", type=Path, required=True, help="the folder for the maps")
+    parser.add_argument("--protocol", help="needed if the dictionary has several")
+    parser.add_argument("--mask", type=Path)
+    parser.add_argument("--bval", type=Path, help="the scan's own b-values")
+    parser.add_argument("--bvec", type=Path, help="the scan's own directions")
+    parser.add_argument(
+        "--sigma", type=_number_or_path, help="the noise level, or its image; estimated if absent"
+    )
+    parser.add_argument(
+        "--peaks",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        help="fascicle directions; estimated if absent",
+    )
+    parser.add_argument(
+        "--peaks-frame", choices=["auto", "fsl", "scanner", "voxel"], default="auto"
+    )
+    parser.add_argument(
+        "--noise",
+        choices=["gaussian", "rician"],
+        help="rician allows for the noise floor of magnitude images",
+    )
+    parser.add_argument("--threads", type=int, help="all cores if absent")
+    add_model_flags(parser)
