@@ -108,6 +108,7 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
         files.BUILD_KEY: work["key"],
         "spinprint_version": __version__,
         "config": work["config"],
+        "fit_defaults": config.fit_defaults.given(),
         "input_sha256": work["inputs"],
         "backend": "cpu" if work["backend"] == "cpu" else "gpu",
         "protocols": list(work["protocols"]),

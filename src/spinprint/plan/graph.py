@@ -15,7 +15,7 @@ from spinprint.plan.auto import choose_shapes
 from spinprint.plan.config import Config, by_source, expand, grids_of
 from spinprint.plan.digests import Digests, digest
 from spinprint.plan.finished import built_morphometry
-from spinprint.plan.fits import check_fits
+from spinprint.plan.fits import check_defaults, check_fits
 from spinprint.plan.job import NUMERICS, Job, Name
 from spinprint.plan.paths import Paths
 from spinprint.plan.tasks import Families, Plan
@@ -48,6 +48,7 @@ class Build:
                 f"substrates: {self.entries:,} entries × {self.measurements:,} measurements "
                 f"is past the limit of {MOST_SIGNALS:,} signals"
             )
+        check_defaults(config.fit_defaults, self.protocols, grids)
         if config.fit:
             check_fits(config.fit, self.protocols, grids, made_later=imported)
 
