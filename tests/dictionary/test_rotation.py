@@ -11,7 +11,7 @@ from physics import pgse
 from PIL import Image
 from scipy.integrate import lebedev_rule
 from scipy.io import loadmat
-from scipy.special import erf
+from scipy.special import dawsn, erf
 from workflow.building import build, config
 
 import spinprint
@@ -145,13 +145,14 @@ def test_past_the_limit_on_probes_the_build_says_so_and_a_fit_refuses(monkeypatc
         spinprint.fit(d, d["p"]["signal"][0])
 
 
-def test_powder_is_missing_only_where_a_gradient_has_several_axes():
+def test_the_powder_average_of_a_stick_under_double_encoding():
     cylinder = {"kind": "cylinder", "radius_um": 0.05} | WATER
     bent, straight = (
         spinprint.simulate(cylinder, pgse([0, 2000], [[1, 0, 0]], sequence="dde", angle_deg=angle))
         for angle in (90, 0)
     )
-    np.testing.assert_array_equal(bent["powder"], [[1, np.nan]])
+    planar = dawsn(np.sqrt(2)) / np.sqrt(2)
+    np.testing.assert_allclose(bent["powder"], [[1, planar]], atol=1e-4)
     np.testing.assert_allclose(straight["powder"], [[1, np.sqrt(np.pi) / 4 * erf(2)]], atol=2e-5)
 
 

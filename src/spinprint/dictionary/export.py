@@ -71,7 +71,7 @@ def export(
         raise InputError(f"{d.path}: its signals are past the 2 GiB that a version 5 .mat holds")
     shells_s_mm2 = _shells(b_s_mm2)
     scheme = _scheme(stored, shells_s_mm2, f"protocol '{name}'")
-    if turning is None:
+    if turning is None or "harmonics" in turning:
         raise InputError(f"protocol '{name}': the format holds gradients along one axis only")
 
     signal = stored["signal"].isel(entry=entries).values.astype(float)

@@ -4,7 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STORE, INDEX = "signals.zarr", "index.parquet"
 # The root of the store and the index's metadata hold the same value here if they belong together.
 BUILD_KEY = "build"

@@ -15,12 +15,15 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import ArrayLike, NDArray
 
+from spinprint.dictionary.shells import shells, why_no_tables
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
+
+    from spinprint.dictionary.reader import Dictionary
 
 Integers = NDArray[np.int64]
 
@@ -113,15 +116,22 @@ def legendre_factors(
 ) -> tuple[Integers, Iterator[Factors]]:
     """`legendre_series` without multiplying out: each measurement's shell, and the factors."""
     entries = np.asarray(entries)
-    if d.turning(protocol) is None:
+    if "harmonics" in check_rotatable(d, protocol, entries):
         raise InputError(
-            f"protocol '{protocol}' has multi-axis measurements or too many timings, "
-            "so its entries cannot be rotated"
+            f"protocol '{protocol}' has gradients with several axes, so the angle to an entry's "
+            "axis does not determine its signal"
         )
+    return _factors(d, protocol, entries, b_s_mm2, rows)
+
+
+def check_rotatable(d: "Dictionary", protocol: str, entries: Integers) -> "Dataset":
+    """The rotation tables, if the protocol has them and every entry has an axis to be turned by."""
+    if (tables := d.turning(protocol)) is None:
+        raise InputError(f"{why_no_tables(d, protocol)}, so its entries cannot be rotated")
     index = d.index.iloc[entries]
     if len(skew := index["substrate"][index["symmetry"] == "none"]):
         raise InputError(f"substrate '{skew.iloc[0]}' has no axis of symmetry to be rotated by")
-    return _factors(d, protocol, entries, b_s_mm2, rows)
+    return tables
 
 
 def _stored_powder(
@@ -134,14 +144,14 @@ def _stored_powder(
     own = stored["b_s_mm2"].values[rows]
     if b_s_mm2 is not None and not np.allclose(b_s_mm2, own, rtol=1e-4, atol=0.01):
         raise InputError(
-            f"protocol '{protocol}' has multi-axis measurements or too many timings, "
-            "so its powder averages are known at its own b-values only"
+            f"{why_no_tables(d, protocol)}, so its powder averages are known at its own b-values "
+            "only"
         )
     powder = stored["powder"].isel(entry=entries).values[:, rows].astype(float)
     if (unknown := np.isnan(powder).any(axis=0)).any():
         raise InputError(
-            f"protocol '{protocol}', measurement {rows[unknown][0] + 1}: has no powder average; "
-            "its gradient has several axes, or the protocol has too many timings"
+            f"{why_no_tables(d, protocol)}, so measurement {rows[unknown][0] + 1} has no powder "
+            "average"
         )
     return powder
 
@@ -179,36 +189,40 @@ def _tell_rescaled(path: str, protocol: str) -> None:
     )
 
 
+def load_profiles(d: "Dictionary", protocol: str, entries: Integers) -> "Dataset":
+    """These entries' rotation tables, without the large one of harmonics."""
+    tables = d.turning(protocol)
+    assert tables is not None
+    tables = tables.drop_vars("harmonics", errors="ignore").isel(entry=entries).load()
+    _check_tables(d, protocol, d.index.iloc[entries], tables)
+    return tables
+
+
 def _factors(
     d: Any, protocol: str, entries: Integers, b_s_mm2: ArrayLike | None, rows: ArrayLike | None
 ) -> tuple[Integers, Iterator[Factors]]:
-    index, tables = d.index.iloc[entries], d.turning(protocol).isel(entry=entries).load()
-    _check_tables(d, protocol, index, tables)
-    rows = np.arange(tables.sizes["measurement"]) if rows is None else np.asarray(rows)
-    b = d[protocol]["b_s_mm2"].values[rows] if b_s_mm2 is None else np.asarray(b_s_mm2, float)
-    timing, echo = tables["timing"].values[rows], tables["echo"].values[rows]
-    limit = tables["node_b_s_mm2"].values[timing, -1]
-    if (past := b > limit * (1 + 1e-6)).any():
-        raise InputError(
-            f"protocol '{protocol}' does not cover b = {b[past][0]:g} s/mm²; "
-            f"its tables end at {limit[past][0]:g}"
-        )
-    keys = np.column_stack([timing, echo, b.round(6)])  # rounding errors should not split a shell
-    shells, shell = np.unique(keys, axis=0, return_inverse=True)
-    # The tables of an entry without an axis hold its powder average, as if it were isotropic.
-    return shell.ravel(), _by_timing(tables, (index["symmetry"] != "axial").to_numpy(), shells)
+    tables, found = load_profiles(d, protocol, entries), shells(d, protocol, rows, b_s_mm2)
+    without_axis = (d.index["symmetry"].iloc[entries] != "axial").to_numpy()
+    return found.shell, factors_by_timing(tables, without_axis, found.table_keys(tables))
 
 
-def _by_timing(tables: "Dataset", isotropic: NDArray[np.bool_], keys: Floats) -> Iterator[Factors]:
+def factors_by_timing(
+    tables: "Dataset", without_axis: NDArray[np.bool_], keys: Floats
+) -> Iterator[Factors]:
+    """From the loaded tables of some entries. `keys` is shell × (timing, echo, b in s/mm²)."""
     amplitude, radial, axial = (tables[name].values for name in ("amplitude", "across", "along"))
     amplitude = amplitude.astype(float)
-    whole = np.isnan(radial[:, 0, 0, 0])  # these entries have a series in place of two profiles
+    multi_axis = np.asarray(tables.get("harmonic_timing", []))
     scale = float(amplitude.sum(axis=1).max())
     for timing in np.unique(keys[:, 0]).astype(int):
         shells = np.flatnonzero(keys[:, 0] == timing)
         echoes, echo = np.unique(keys[shells, 1].astype(int), return_inverse=True)
         nodes, b = tables["node_b_s_mm2"].values[timing].astype(float), keys[shells, 2]
         lefts, rights = [], []
+        whole = np.isnan(radial[:, 0, timing, 0])  # these have a series in place of two profiles
+        # Both profiles hold the powder average, of an entry without an axis or under a waveform
+        # with several.
+        isotropic = without_axis | (timing in multi_axis)
         for side in (0, 1):
             weight = amplitude[:, side, echoes]
             for kind in (whole, isotropic, ~(whole | isotropic)):

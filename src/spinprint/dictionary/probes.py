@@ -1,7 +1,8 @@
 """Measurements added to a protocol, from which an entry is known at every b and orientation.
 
-Under one time profile a compartment's signal is smooth in b and in the angle to its axis, so
-Chebyshev's nodes in b and Gauss's in the cosine hold it whole.
+Under a gradient along one axis, a compartment's signal is smooth in b and in the angle between
+that axis and its own. So its values at Chebyshev nodes in b and at Gauss's nodes in the cosine
+determine it. orientation_probes.py does the same for waveforms with several axes.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +13,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers, interpolation, projection
-from spinprint.protocols.orientations import gauss_cosines, on_cones, terms_needed
+from spinprint.dictionary.orientation_probes import Orientations, OrientationSweep, series_terms
+from spinprint.protocols.equivalence import Waveform, Waveforms
+from spinprint.protocols.orientations import SIX_AXES, gauss_cosines, on_cones, terms_needed
 from spinprint.protocols.protocol import Floats, Protocol
 from spinprint.substrates.base import BOTH, Substrate
 
@@ -20,8 +23,6 @@ from spinprint.substrates.base import BOTH, Substrate
 # hexagonal one.
 FEWEST_AZIMUTHS, MOST_AZIMUTHS = 5, 16
 MOST_ROWS = 2**18
-# Through an icosahedron's corners. Their mean cancels every harmonic below the 6th.
-SIX_AXES = np.vstack([on_cones(np.array([5**-0.5]), 5, 2 * np.pi), [0, 0, 1]])
 
 
 class Form(NamedTuple):
@@ -78,7 +79,7 @@ def node_count(decay: float) -> int:
 
 @dataclass(frozen=True)
 class Sweep:
-    """The probes of some measurements that share a timing: b × cosine × azimuth."""
+    """The probes of some single-axis measurements that share a timing: b × cosine × azimuth."""
 
     rows: Integers  # those measurements, the earliest echo first
     b_ms_um2: Floats  # rising from 0: Chebyshev nodes, or else all the measurements' own
@@ -131,22 +132,21 @@ def _rounded(b_ms_um2: Floats) -> Floats:
 
 
 class Timings:
-    """A protocol's measurements by time profile and by echo."""
+    """A protocol's measurements by waveform and by echo."""
 
     def __init__(self, protocol: Protocol) -> None:
-        self.protocol = protocol
-        terms = np.asarray(protocol.q_rad_um.any(axis=2))
-        self.axes = terms.sum(axis=1)  # 0 without gradient
-        self.profile = protocol.profile[np.arange(len(protocol)), terms.argmax(axis=1)]
+        self.protocol, self.waveforms = protocol, Waveforms(protocol)
+        self.axes, self.waveform = self.waveforms.axes, self.waveforms.number
         times = np.column_stack([protocol.end_ms, protocol.storage_ms])
         _, self.echo_rows, echo = np.unique(times, axis=0, return_index=True, return_inverse=True)
         self.echo = echo.ravel()
 
     def groups(self, by_echo: bool) -> list[Integers]:
-        """The single-axis measurements of each profile, or of each profile and echo."""
-        rows = np.flatnonzero(self.axes == 1)
-        rows = rows[np.lexsort((self.echo[rows], self.profile[rows]))]
-        changes = (np.diff(self.profile[rows]) != 0) | (by_echo & (np.diff(self.echo[rows]) != 0))
+        """The weighted measurements of each waveform, or of each waveform and echo. Those along
+        one axis come first."""
+        rows = np.flatnonzero(self.axes)
+        rows = rows[np.lexsort((self.echo[rows], self.waveform[rows]))]
+        changes = (np.diff(self.waveform[rows]) != 0) | (by_echo & (np.diff(self.echo[rows]) != 0))
         return np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []
 
 
@@ -154,31 +154,62 @@ class Probes:
     """For entries of one form: the protocol, a row without gradient an echo, then the sweeps."""
 
     def __init__(self, timings: Timings, form: Form, reach_ms_um2: Floats | None) -> None:
-        """`reach_ms_um2` is the largest b of each profile's rotation tables, if there are any."""
-        self.timings, self.form = timings, form
-        self.sweeps = [] if reach_ms_um2 is None else self._sweeps(reach_ms_um2)
-        self.tabled = bool(self.sweeps)
-        self.sweeps = self.sweeps or self._sweeps(None)
+        """`reach_ms_um2` is the largest b of each waveform's rotation tables, if there are any.
 
-    def _sweeps(self, reach: Floats | None) -> list[Sweep]:
+        Where the probes would be too many, the tables are given up first, then the powder average
+        under waveforms with several axes, and then all of it.
+        """
+        self.timings, self.form = timings, form
+        groups = timings.groups(form.by_echo)
+        self.sweeps = [] if reach_ms_um2 is None else self._sweeps(groups, reach_ms_um2)
+        self.tabled = bool(self.sweeps)
+        self.sweeps = self.sweeps or self._sweeps(groups, None)
+        self.has_powder = len(self.sweeps) == len(groups)
+        if not self.has_powder and timings.waveforms.multi_axis:
+            self.sweeps = self._sweeps([g for g in groups if timings.axes[g[0]] == 1], None)
+
+    def _sweeps(
+        self, groups: list[Integers], reach: Floats | None
+    ) -> list[Sweep | OrientationSweep]:
         """None at all, if they would be too many."""
-        sweeps, rows = [], 0
-        for group in self.timings.groups(self.form.by_echo):
-            sweeps.append(self._sweep(group, reach))
-            if (rows := rows + len(sweeps[-1])) > MOST_ROWS:
+        sweeps: list[Sweep | OrientationSweep] = []
+        count, tabled = 0, reach is not None
+        for rows in groups:
+            number = int(self.timings.waveform[rows[0]])
+            own = np.union1d(0, _rounded(self.timings.protocol.b_ms_um2[rows]))
+            top = own[-1] if reach is None else reach[number]
+            if waveform := self.timings.waveforms.multi_axis.get(number):
+                sweeps.append(self._multi_axis(rows, waveform, own, top, tabled))
+            else:
+                sweeps.append(self._single_axis(rows, own, top, tabled))
+            if (count := count + len(sweeps[-1])) > MOST_ROWS:
                 return []
         return sweeps
 
-    def _sweep(self, rows: Integers, reach: Floats | None) -> Sweep:
-        form, tabled = self.form, reach is not None
-        own = np.union1d(0, _rounded(self.timings.protocol.b_ms_um2[rows]))
-        top = own[-1] if reach is None else reach[self.timings.profile[rows[0]]]
+    def _single_axis(self, rows: Integers, own: Floats, top: float, tabled: bool) -> Sweep:
+        form = self.form
         decay = top * form.diffusivity_um2_ms
         at_nodes = tabled or node_count(decay) < len(own)
         whole = tabled or (at_nodes and form.symmetry == "prism")
         b = chebyshev_nodes(top, node_count(decay)) if at_nodes else own
         directions = form.directions(decay, whole)
         return Sweep(rows, b, directions, at_nodes, whole and form.symmetry == "prism")
+
+    def _multi_axis(
+        self, rows: Integers, waveform: Waveform, own: Floats, top: float, tabled: bool
+    ) -> OrientationSweep:
+        form = self.form
+        nodes = series_terms(float(top * form.diffusivity_um2_ms)) + 1
+        at_nodes = tabled or nodes < len(own)
+        b = chebyshev_nodes(top, nodes) if at_nodes else own
+        # At each frequency, tissue diffuses at between 0 and D along an axis. So turning it changes
+        # ln(signal) by at most D times the b-tensor's largest eigenvalue, even if all are equal.
+        decays = b * form.diffusivity_um2_ms * np.linalg.eigvalsh(waveform.b_tensor)[-1]
+        orientations = [
+            Orientations.of(form.symmetry, form.radially_even, decay, waveform.planar, tabled)
+            for decay in decays.tolist()
+        ]
+        return OrientationSweep(rows, waveform, b, orientations, at_nodes)
 
     @cached_property
     def protocol(self) -> Protocol:
@@ -189,13 +220,19 @@ class Probes:
         source = np.concatenate([np.arange(len(given)), timings.echo_rows, *sources])
         rows = {name: array[source] for name, array in given.rows().items()}
         rows["q_rad_um"][len(given) :] = 0
+        averaged = np.zeros(len(source), bool)
         for sweep, place in zip(self.sweeps, self._places, strict=True):
-            index = timings.profile[sweep.rows[0]]
+            if isinstance(sweep, OrientationSweep):
+                rows["q_rad_um"][place] = sweep.q_rad_um()
+                rows["profile"][place] = sweep.waveform.profile
+                continue
+            index = timings.waveform[sweep.rows[0]]
             q = np.sqrt(sweep.b_ms_um2 / given.profiles[index].overlap_ms(given.profiles[index]))
             rows["q_rad_um"][place, 0] = np.multiply.outer(q, sweep.directions).reshape(-1, 3)
             rows["profile"][place] = index
-        if self.form.symmetry == "none":
-            rows["powder"] = np.arange(len(source)) >= self._places[0].start
+            averaged[place] = self.form.symmetry == "none"
+        if averaged.any():
+            rows["powder"] = averaged
         return replace(given, **rows)
 
     @cached_property

@@ -4,6 +4,7 @@ import numpy as np
 
 from spinprint.dictionary.signals import Signals
 from spinprint.protocols import Protocol
+from spinprint.protocols.equivalence import Waveforms
 from spinprint.protocols.protocol import S_MM2
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -16,7 +17,17 @@ def per_measurement(protocol: Protocol) -> Variables:
         "b_s_mm2": (row, protocol.b_ms_um2 / S_MM2),
         "direction": ((*row, "axis"), protocol.direction),
         "b_tensor_s_mm2": ((*row, "axis", "other_axis"), protocol.b_tensor_ms_um2 / S_MM2),
+        "waveform": (row, _waveform_numbers(protocol)),
     } | {name: (row, getattr(protocol, name)) for name in plain}
+
+
+def _waveform_numbers(protocol: Protocol) -> np.ndarray:
+    """Counted from 0, with −1 for a measurement without gradient."""
+    waveforms = Waveforms(protocol)
+    weighted = waveforms.axes > 0
+    numbers = np.full(len(protocol), -1)
+    numbers[weighted] = np.unique(waveforms.number[weighted], return_inverse=True)[1]
+    return numbers
 
 
 def per_entry(signals: Signals, powder: np.ndarray) -> Variables:

@@ -67,6 +67,7 @@ def assemble(
         gradient_t_m=np.where(b_s_mm2 > 0, amplitude * peak / T_M, 0.0),
         small_delta_ms=deltas[:, 0],
         big_delta_ms=deltas[:, 1],
+        turned_from=np.tile(Z, (count, 1)) if index.shape[1] > 1 else None,
     )
     mixing_ms = protocol.storage_ms[:, 1] - protocol.storage_ms[:, 0]
     check_echo(np.where(borrowed, np.nan, echo_ms), protocol.duration_ms - mixing_ms, locate)

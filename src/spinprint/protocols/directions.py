@@ -72,11 +72,14 @@ def normalise(b_s_mm2: Floats, vectors: Floats, locate: Locate) -> tuple[Floats,
 
 
 def turn(vectors: Floats, axis: Floats, directions: Floats) -> Floats:
-    """Turn `vectors` (… × term × 3) the shortest way that takes `axis` onto each direction."""
+    """Turn `vectors` (… × term × 3) the shortest way that takes `axis` onto each direction.
+
+    There may be one axis, or one for each direction.
+    """
     # Two reflections make that rotation: across the axis, then across the bisector.
     bisector = directions + axis
-    across = np.cross(axis, np.eye(3)[np.abs(axis).argmin()])
-    bisector[np.linalg.norm(bisector, axis=1) < 1e-8] = across
+    across = np.cross(axis, np.eye(3)[np.abs(axis).argmin(axis=-1)])
+    bisector = np.where(np.linalg.norm(bisector, axis=1, keepdims=True) < 1e-8, across, bisector)
     bisector = (bisector / np.linalg.norm(bisector, axis=1, keepdims=True))[:, None]
-    mirrored = vectors - 2 * (vectors @ axis)[..., None] * axis
+    mirrored = vectors - 2 * (vectors @ axis[..., None]) * axis[..., None, :]
     return mirrored - 2 * np.sum(mirrored * bisector, axis=-1, keepdims=True) * bisector

@@ -30,6 +30,10 @@ def on_cones(cosine: Floats, azimuths: int, turn: float = np.pi) -> Floats:
     return np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(-1, 3)
 
 
+# Through an icosahedron's corners. Their mean cancels every harmonic below the 6th.
+SIX_AXES = np.vstack([on_cones(np.array([5**-0.5]), 5, 2 * np.pi), [0, 0, 1]])
+
+
 def spread_powder(
     protocol: Protocol, diffusivity_um2_ms: float, diameter_um: float | None
 ) -> tuple[Protocol, NDArray[np.int64], Floats]:

@@ -73,6 +73,9 @@ class Protocol:
     big_delta_ms: Floats
     # Rows of one term whose signal is to be averaged over all orientations of the tissue.
     powder: NDArray[np.bool_] | None = None
+    # Where rows with several axes were made by turning one waveform the shortest way onto each
+    # `direction`: the axis that was turned, measurement × 3. Other directions are reached alike.
+    turned_from: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.profile)

@@ -1,5 +1,6 @@
 """Free waveforms: one that is scaled and turned, or one for each measurement."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -97,14 +98,18 @@ def turned_waveform(path: Path, duration_ms: float, b_s_mm2: Floats, direction: 
     dt_ms = duration_ms / len(samples)
     (family,) = families(gradient, dt_ms, last_digit(samples) / unit)
     amplitude = np.sqrt(b_s_mm2 * S_MM2 / np.trace(b_tensors(gradient, dt_ms)[0]))
-    turned = turn(family.vectors, symmetry_axes(gradient)[0], direction)
-    return _protocol(
+    axis = symmetry_axes(gradient)[0]
+    turned = turn(family.vectors, axis, direction)
+    protocol = _protocol(
         family.profiles,
         np.tile(np.arange(len(family.profiles)), (len(b_s_mm2), 1)),
         amplitude[:, None, None] * turned,
         direction,
         amplitude * np.linalg.norm(gradient, axis=2).max() / T_M,
     )
+    if len(family.profiles) == 1:
+        return protocol
+    return replace(protocol, turned_from=np.tile(axis, (len(protocol), 1)))
 
 
 def listed_waveforms(gradients_t_m: list[Floats], dt_ms: Floats, locate: Locate) -> Protocol:
