@@ -56,8 +56,10 @@ def simulate(
     settings = settings.model_copy(update={"backend": resolve_backend(settings.backend)})
     solved: set[int] = set()
     if settings.method == "auto":
-        solved = choose_shapes(entries, [measurements], settings, settings.seed).solved
-    plan = Plan(Families(entries, settings, settings.seed, solved), measurements)
+        solved = choose_shapes(
+            entries, [measurements], settings, settings.seed, stored=False
+        ).solved
+    plan = Plan(Families(entries, settings, settings.seed, solved), measurements, stored=False)
     if shortfall := plan.rotation.shortfall(tables=False):
         log.warning("protocol: %s", shortfall)
     if notice := plan.notice():

@@ -96,10 +96,10 @@ def test_format_2_opens_fits_and_exports(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(old, capsys):
-    set_attribute(old, format_version=3)
+    set_attribute(old, format_version=4)
     (old / "index.parquet").unlink()  # whatever else it may have changed
     assert main(["info", str(old)]) == 2
-    assert "format version 3, which is newer than this spinprint reads" in capsys.readouterr().err
+    assert "format version 4, which is newer than this spinprint reads" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_plain_xarray_and_pandas_read_it(built):
     assert np.isnan(signals.extra.values[index.kind == "sphere"]).all()
     assert (built.output / index.geometry[4] / "pack.csv").exists()
 
-    assert (root["format_version"], root["spinprint_version"]) == (2, spinprint.__version__)
+    assert (root["format_version"], root["spinprint_version"]) == (3, spinprint.__version__)
     assert root["config"]["substrates"] == built.settings["substrates"]
     hashes = {name: sha256((built.folder / name).read_bytes()).hexdigest() for name in LISTS}
     assert root["input_sha256"] == hashes

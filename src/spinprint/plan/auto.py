@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+from spinprint.dictionary.probes import Form
+from spinprint.dictionary.rotation import rows_for_estimates
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import Compartment
 from spinprint.solvers.choice import choose, deterministic_method
@@ -18,7 +20,11 @@ class Choice(NamedTuple):
 
 
 def choose_shapes(
-    substrates: list[Substrate], protocols: Iterable[Protocol], settings: Simulation, seed: int
+    substrates: list[Substrate],
+    protocols: Iterable[Protocol],
+    settings: Simulation,
+    seed: int,
+    stored: bool = True,
 ) -> Choice:
     """One choice holds for all protocols. Setting `walkers` or `time_steps` asks for walks."""
     if settings.method not in ("auto", "hybrid") or settings.walkers or settings.time_steps:
@@ -35,7 +41,9 @@ def choose_shapes(
                 members.setdefault(problem, {})[member] = compartment
     solved, saved, protocols = set(), 0.0, list(protocols)
     for problem, compartments in members.items():
-        tasks = (problem[0]([*compartments.values()], p, settings, seed) for p in protocols)
+        form = Form.of(substrates[entries[problem][0]])
+        rows = (rows_for_estimates(protocol, form, stored) for protocol in protocols)
+        tasks = (problem[0]([*compartments.values()], p, settings, seed) for p in rows)
         if (gain := sum(task.seconds_saved() for task in tasks)) > 0:
             solved.update(entries[problem])
             saved += gain

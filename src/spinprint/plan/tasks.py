@@ -69,9 +69,9 @@ class Families:
 class Plan:
     """A task's protocol is the given one, followed by its entries' probes."""
 
-    def __init__(self, families: Families, protocol: Protocol) -> None:
+    def __init__(self, families: Families, protocol: Protocol, stored: bool = True) -> None:
         self.families, self.protocol = families, protocol
-        self.rotation = Rotation(protocol, families.forms)
+        self.rotation = Rotation(protocol, families.forms, stored)
         self.walked = {} if families.settings.method in DETERMINISTIC else self._beyond()
         if self.walked:
             self.families = Families(
