@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nibabel
 import pytest
-from workflow.building import PGSE, SPINPRINT, build, command, job_table, plan, saved
+from workflow.building import PGSE, PORES, SPINPRINT, build, command, config, job_table, plan, saved
 from workflow.scans import AXONS, radii, subject, with_fit
 
 import spinprint
@@ -119,3 +119,39 @@ def test_subjects_from_a_sample_sheet(text, encoding):
 def test_a_bad_sheet_is_refused(text, message):
     with pytest.raises(spinprint.InputError, match=message):
         plan(with_sheet(text))
+
+
+def options_of(folder):
+    return json.loads(Path(folder, "fit.json").read_text())["options"]
+
+
+def test_fit_defaults_are_stored_and_used_unless_a_fit_is_told_otherwise():
+    settings = with_fit(one=subject("1.nii", [0, 2]))
+    settings["substrates"]["cells"] = PORES
+    settings["fit"]["substrate"] = "axons"
+    build(settings)
+    settings["fit_defaults"] = {"csf": True, "noise": "rician", "pools": "cells"}
+    settings["fit"] |= {"csf": False}
+    assert build(settings) == {"assemble": 1, "report": 1, "fit": 1}
+    stored = {"csf": True, "noise": "rician", "pools": ["cells"]}
+    assert spinprint.open_dictionary("out").attrs["fit_defaults"] == stored
+    assert options_of("out/fits/one").items() >= (stored | {"csf": False}).items()
+    fit = ["fit", "out", "1.nii", "--peaks", "peaks.nii", "--out", "maps"]
+    assert main(fit) == 0
+    assert options_of("maps").items() >= stored.items()
+    assert main([*fit, "--no-csf", "--no-pools", "--noise", "gaussian"]) == 0
+    assert options_of("maps").items() >= {"csf": False, "noise": "gaussian", "pools": []}.items()
+
+
+@pytest.mark.parametrize(
+    ("defaults", "message"),
+    [
+        ({"pools": "axon"}, "fit_defaults.pools: there is no 'axon'"),
+        ({"pools": "axons"}, "fit_defaults: pools names every substrate"),
+        ({"prior": "prior.json"}, "fit_defaults.prior: should be 'flat' or 'learned'"),
+        ({"sigma": 3}, "fit_defaults: unknown key 'sigma'"),
+    ],
+)
+def test_fit_defaults_that_cannot_work_are_refused_before_any_job(defaults, message):
+    with pytest.raises(spinprint.InputError, match=message):
+        plan(config() | {"fit_defaults": defaults})
