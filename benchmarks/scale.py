@@ -57,17 +57,19 @@ def measured(*words: str) -> tuple[float, float]:
 def run_jobs() -> None:
     """All that precedes the assembly."""
     from spinprint.inputs.yaml import read_yaml
-    from spinprint.jobs.__main__ import run
+    from spinprint.jobs.runner import run_batch
+    from spinprint.plan.batches import Batches
     from spinprint.plan.config import Config
     from spinprint.plan.graph import Build
     from spinprint.plan.paths import Paths
     from spinprint.workflow import folder
 
     build = Build(Config.parse(read_yaml("config.json"), ""), Paths(Path("out")), "cpu")
-    folder.prepare(build)
-    for job in build.jobs.values():
-        if job.stage in ("mcf", "walk"):
-            run(job, build.paths, 1)
+    batches = Batches(build.jobs, list(build.jobs.values()), build.paths, 1)
+    folder.prepare(build, batches)
+    for batch in batches.to_run():
+        if batch.stage in ("mcf", "walk"):
+            run_batch(batch, build.paths, 1)
 
 
 def read_one() -> None:

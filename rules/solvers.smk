@@ -1,9 +1,7 @@
 # One rule for each solver in spinprint/solvers/choice.py: mcf, pde, walk and so on.
 # A long walk is divided among three more rules, with the same result. walk_pilot chooses the time
 # step and the number of walkers, each walk_part runs a share of them, and walk_finish adds them up.
-from spinprint.plan.job import solver_stages
-
-for name in solver_stages():
+for name in build.solver_stages():
     stage = build.stage(name)
 
     rule:

@@ -1,5 +1,5 @@
-# In every rule, params.job is a JSON file with the job's parameters, and the wildcard {job} is a
-# hash of them and of all that the job reads. So a change of either asks for another file.
+# In every rule, params.job is a JSON file that lists a batch of work. Small pieces share a batch.
+# Each piece's result is named by a digest of all that it depends on, and is computed only once.
 geometry = build.stage("geometry")
 
 
@@ -8,7 +8,7 @@ rule geometry:
     input:
         source=geometry.users_files,
     output:
-        morphometry=geometry.result,
+        receipt=geometry.result,
     log:
         geometry.log,
     benchmark:

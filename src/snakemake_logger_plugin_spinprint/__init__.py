@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from contextlib import suppress
 from typing import Any
 
 from snakemake_interface_logger_plugins.base import LogHandlerBase
@@ -23,17 +22,14 @@ class LogHandler(LogHandlerBase):
         self._running = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        line, settings = None, self.common_settings
-        # A record of another shape than expected is shown as Snakemake would show it.
-        with suppress(Exception):
-            line = None if settings.verbose else self._shortened(record)
-        with suppress(Exception):
-            line = self.format(record) if line is None else line
-            if line and line != "None":
-                print(line, file=sys.stdout if settings.stdout else sys.stderr, flush=True)
+        settings = self.common_settings
+        line = None if settings.verbose else self._shortened(record)
+        line = self.format(record) if line is None else line
+        if line and line != "None":
+            print(line, file=sys.stdout if settings.stdout else sys.stderr, flush=True)
 
     def _shortened(self, record: logging.LogRecord) -> str | None:
-        """What to say in a record's place; None leaves it as it is."""
+        """The line to print for a record, or None to print it as Snakemake would."""
         fields = vars(record)
         match fields.get("event"):
             case event if event in _PASSED_OVER:

@@ -12,11 +12,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import spinprint
-from spinprint.jobs.__main__ import run
+from spinprint.jobs.runner import run_batch
+from spinprint.plan.batches import Batches
 from spinprint.plan.config import Config
 from spinprint.plan.finished import pending_jobs
 from spinprint.plan.graph import Build
-from spinprint.plan.job import Job
+from spinprint.plan.job import PRODUCTS, Batch
 from spinprint.plan.paths import Paths
 from spinprint.workflow import folder
 
@@ -91,16 +92,16 @@ def begin(settings):
     """The build, and its jobs ready to run."""
     planned = plan(settings)
     pending = pending_jobs(planned.jobs, planned.paths, planned.digests)
-    folder.discard_unfinished(planned, pending, products=True)
-    folder.prepare(planned)
+    folder.prepare(planned, Batches(planned.jobs, pending, planned.paths, 1))
     return planned, pending
 
 
 def carry_out(planned, jobs):
-    """Drawing the report would take longer than all the rest."""
+    """Each job is a batch of its own. Drawing the report would take longer than all the rest."""
     with patch("spinprint.report.render", lambda d, _: d.attrs["build"]), threadpool_limits(1):
         for job in jobs:
-            run(Job(**json.loads(json.dumps(vars(job)))), planned.paths, 1)
+            name = job.name if job.stage in PRODUCTS else f"only-{job.name}"
+            run_batch(Batch.from_json(Batch(name, [job], []).to_json()), planned.paths, 1)
 
 
 def build(settings):

@@ -10,7 +10,8 @@ from unittest.mock import patch
 
 from workflow.building import PACK, PORES, begin, bits, build, config
 
-from spinprint.jobs.__main__ import main
+from spinprint.jobs.runner import main
+from spinprint.plan.batches import Batches
 
 OLD, NEW = config(somas=PORES), config(pack=PACK)
 
@@ -25,14 +26,15 @@ def fill(spare_bytes):
 def stage_that_fails():
     try:
         planned, pending = begin(NEW)
+        batches = Batches(planned.jobs, pending, planned.paths, 1).to_run()
     except OSError as error:
         assert error.errno == errno.ENOSPC
         return "plan"
-    for job in pending:
+    for batch in batches:
         logging.getLogger("spinprint").handlers.clear()
         with patch("spinprint.report.render", return_value="report"):
-            if main(str(planned.paths.job(*job.id))):
-                return job.stage
+            if main(str(planned.paths.batch(*batch.id))):
+                return batch.stage
     return None
 
 

@@ -104,7 +104,7 @@ def test_it_says_its_size_and_then_a_line_a_job(built):
     lines, jobs = built.said.splitlines(), job_table(built.said)
     assert lines[1].startswith("spinprint: 10 entries × 4 measurements")
     assert "estimated time" in lines[4]
-    assert (jobs["geometry"], jobs["walk"]) == (3, 4)
+    assert (jobs["geometry"], jobs["walk"]) == (1, 3)  # each list's walk may turn out to be long
     assert sum("steps (" in line for line in lines) == sum(jobs.values()) + 1
     assert "the time is a guess" in lines.pop(5)  # the lists are not yet built
     assert len(lines) <= sum(jobs.values()) + len(jobs) + 15

@@ -89,7 +89,7 @@ def test_files_as_targets_and_the_graph_and_report_afterwards():
     targets = ["out/signals.zarr", "out/index.parquet", "out/report.html"]
     command(*SPINPRINT, "build", name, *targets)
     assert bits()["index"].count("\n") == 4
-    assert len(list(Path("out/benchmarks/walk").glob("*.tsv"))) == 2
+    assert len(list(Path("out/benchmarks/walk").glob("*.tsv"))) == 1
     assert "Nothing to be done" in command(*SPINPRINT, "build", name, *targets, "all")
     drawn = set(re.findall(r'label = "(\w+)"', command(*SPINPRINT, "build", name, "--rulegraph")))
     assert drawn == {"all", "geometry", "mcf", "walk", "assemble", "report"}
@@ -134,14 +134,18 @@ def test_half_a_file_from_a_failed_rule_is_not_kept():
     assert not Path("half.txt").exists()
 
 
-def test_a_build_goes_on_when_snakemakes_internals_have_changed():
-    program = (
-        "import sys, snakemake.cli; from spinprint.workflow import internals\n"
-        "for name, f in list(vars(internals).items()):\n"
-        "    if hasattr(f, '__wrapped__') and name != '_flags':\n"
-        "        setattr(internals, name, lambda _, *more, f=f: f(None, *more))\n"
-        "snakemake.cli.main()"
-    )
-    flags = ["--until", "mcf", "-c1", "--configfile", saved(config(somas=PORES))]
-    command(sys.executable, "-c", program, *SNAKEMAKE[3:], *flags)
+def test_through_snakemakes_python_api():
+    """The program's own command line must not be taken for Snakemake's."""
+    program = f"""
+from pathlib import Path
+from snakemake.api import SnakemakeApi
+from snakemake.settings import types as t
+with SnakemakeApi() as api:
+    api.workflow(
+        t.ResourceSettings(cores=1),
+        t.ConfigSettings(configfiles=[Path("{saved(config(somas=PORES))}")]),
+        snakefile=Path({SNAKEMAKE[-1]!r}),
+    ).dag(t.DAGSettings(until={{"mcf"}})).execute_workflow()
+"""
+    command(sys.executable, "-c", program, "--no-flag-of-snakemake")
     assert len(list(Path("out/work/mcf").iterdir())) == 1

@@ -29,6 +29,8 @@ def test_only_a_changed_subject_is_fitted_again():
     assert radii("one") == [3, 7]
     Path("out/fits/two/m0.nii.gz").unlink()
     assert build(with_fit(one=one, two=two)) == {"fit": 1}
+    Path("out/fits/two/m0.nii.gz").write_bytes(b"")
+    assert build(with_fit(one=one, two=two)) == {"fit": 1}
     assert build(with_fit(one=one, two=two) | {"seed": 1})["fit"] == 2
 
 

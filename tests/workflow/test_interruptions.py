@@ -25,7 +25,6 @@ from workflow.building import (
     carry_out,
     command,
     config,
-    job_table,
     saved,
 )
 
@@ -126,9 +125,10 @@ def test_a_killed_workflow_resumes_and_a_second_build_is_refused():
             os.killpg(one.pid, signal.SIGKILL)
     assert "another build is running in out" in said
     assert bits() == old
-    left = 3 - len(list(Path("out/work/walk").glob("[!.]*.npy")))
-    assert left < 3
-    assert job_table(command(*again)).get("walk", 0) == left
+    kept = {path: path.stat().st_ino for path in Path("out/work/walk").glob("[!.]*.npy")}
+    assert kept
+    command(*again)
+    assert all(path.stat().st_ino == inode for path, inode in kept.items())
     assert bits() == new
 
 

@@ -6,6 +6,7 @@ from workflow.building import AXONS, PACK, PGSE, PORES, WATER, begin, build, con
 
 import spinprint
 from spinprint.inputs.errors import InputError
+from spinprint.plan.batches import Batches
 from spinprint.substrates.packing import read_cylinder_list
 from spinprint.workflow import folder
 
@@ -94,4 +95,5 @@ def test_pde_refuses_what_needs_walkers():
 )
 def test_a_build_that_auto_would_speed_up_says_so(method, substrate, said):
     planned, pending = begin(under(method, 0.0005, tissue=substrate))
-    assert any("method: auto" in line for line in folder.summary(planned, pending, 2)) == said
+    to_run = Batches(planned.jobs, pending, planned.paths, 2).to_run()
+    assert any("method: auto" in line for line in folder.summary(planned, to_run, 2)) == said

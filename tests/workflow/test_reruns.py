@@ -125,8 +125,16 @@ def test_a_moved_output_folder_is_still_finished():
 
 def _flip(path):
     data = bytearray(path.read_bytes())
-    data[-30] ^= 1
+    data[len(data) // 2] ^= 1
     path.write_bytes(data)
+
+
+def _other_digit(path):
+    path.write_text(path.read_text().replace('"elements": 20', '"elements": 21'))
+
+
+def _cut_short(path):
+    path.write_bytes(path.read_bytes()[:-1])
 
 
 def _cut(path):
@@ -140,6 +148,11 @@ def _cut(path):
         ("signals.zarr/p/signal/c/0/0", Path.unlink, {"assemble": 1}),
         ("index.parquet", Path.unlink, {"assemble": 1}),
         ("index.parquet", _cut, {"assemble": 1}),
+        ("signals.zarr/p/signal/c/0/0", _flip, {"assemble": 1}),
+        ("index.parquet", _flip, {"assemble": 1}),
+        ("report.html", _cut_short, {"report": 1}),
+        ("substrates/*/pack.npz", _flip, {"geometry": 1}),
+        ("substrates/*/facts.json", _other_digit, {"geometry": 1}),
         ("report.html", Path.unlink, {"report": 1}),
         ("substrates", shutil.rmtree, {"geometry": 1}),
         ("work", shutil.rmtree, {"mcf": 1, "walk": 1, "assemble": 1}),
@@ -148,7 +161,7 @@ def _cut(path):
 def test_a_lost_product_is_made_again(pattern, harm, jobs):
     build(config(pack=PACK))
     before = bits()
-    harm(Path("out", pattern))
+    harm(next(Path("out").glob(pattern)))
     assert build(config(pack=PACK)) == jobs
     assert bits() == before
 
@@ -161,6 +174,7 @@ def test_a_lost_product_is_made_again(pattern, harm, jobs):
         ("substrates/*/facts.json", _cut, ["geometry"]),
         ("substrates/*/pack.npz", _cut, ["geometry"]),
         ("work/jobs/*/*.json", _cut, []),
+        ("work/receipts/*/*.json", _cut, []),
         ("work/protocols/*.npz", _cut, []),
         ("work/*.json", _cut, []),
     ],
@@ -181,9 +195,9 @@ def test_snakemake_too_repeats_only_what_was_lost():
     shutil.rmtree("out/substrates")
     both = settings | {"protocols": {"p": PGSE, "q": PGSE | {"big_delta_ms": 30}}}
     said = command(*SPINPRINT, "build", saved(both), "--dry-run")
-    assert job_table(said) == {"geometry": 1, "mcf": 2, "walk": 2} | PRODUCTS
+    assert job_table(said) == {"geometry": 1, "mcf": 1, "walk": 1} | PRODUCTS
     said = command(*SPINPRINT, "build", saved(both), "--dry-run", "--forceall")
-    assert job_table(said) == {"geometry": 1, "mcf": 4, "walk": 4} | PRODUCTS
+    assert job_table(said) == {"geometry": 1, "mcf": 3, "walk": 3} | PRODUCTS
 
 
 @pytest.mark.parametrize("simulation", [{"standard_error": 0.003}, {"walkers": 9001}])

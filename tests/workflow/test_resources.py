@@ -17,19 +17,22 @@ from workflow.building import (
     carry_out,
     command,
     config,
+    job_table,
     plan,
     saved,
 )
 
-from spinprint.jobs.__main__ import take_gpu
+from spinprint.jobs.runner import take_gpu
 from spinprint.plan.config import Config
 from spinprint.plan.graph import Build
+from spinprint.plan.job import Batch
 from spinprint.plan.paths import Paths
 from spinprint.solvers.walk.devices import resolve_for_jobs
 
 
 def walk_of(planned):
-    return next(planned.job(name) for name, job in planned.jobs.items() if job.stage == "walk")
+    job = next(job for job in planned.jobs.values() if job.stage == "walk")
+    return Batch(job.name, [planned.with_known_cost(job)], [])
 
 
 def test_longer_walks_get_more_threads_and_leave_their_group():
@@ -82,11 +85,13 @@ def test_no_more_walks_start_than_there_are_gpus():
         f"import os, sys; sys.path.append({str(ROOT / 'tests')!r}); from host_cuda import *\n"
         "if 'spinprint.jobs' in sys.orig_argv: os.environ['HOST_CUDA_FAULT'] = 'driver'\n"
     )
-    settings = config(axons=AXONS | {"fraction": [0.4, 0.5]}) | {"simulation": {"backend": "gpu"}}
+    settings = config(axons=AXONS | {"fraction": [0.4, 0.5]})
+    settings["simulation"] = {"backend": "gpu", "walkers": 10**7, "time_steps": 10**4}
     flags = ["--cores", "4", "--jobs", "4", "--until", "walk"]
     environment = _with_module("cupy", cupy)
     said = command(*SPINPRINT, "build", saved(settings), *flags, env=environment, status=1)
     assert "backend: gpu" in said
+    assert job_table(said)["walk"] == 2
     assert len(list(Path("out/logs/walk").iterdir())) == 1
 
 

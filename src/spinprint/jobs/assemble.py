@@ -14,14 +14,16 @@ from spinprint.dictionary.index import build_index, varied_parameters
 from spinprint.dictionary.variables import Variables, per_measurement
 from spinprint.inputs.errors import InputError
 from spinprint.jobs.writing import write_json
-from spinprint.plan.config import Config, by_source, expand, grids_of
+from spinprint.plan.entries import by_source, expand
 from spinprint.plan.finished import is_whole
 from spinprint.plan.job import Job, Name
 from spinprint.plan.paths import Paths
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import frozen
+from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Morphometry, Substrate
+from spinprint.substrates.grid import Grid
 
 log = logging.getLogger("spinprint")
 
@@ -74,8 +76,9 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
     from spinprint.dictionary.writer import chunk_entries, replacing
 
     work = job.work
-    config = Config.parse(work["config"] | {"output": "."}, "")
-    entries, geometries = expand(grids_of(config)), _geometry_jobs(job)
+    config, geometries = work["config"], _geometry_jobs(job)
+    entries = expand({name: Grid(spec, name) for name, spec in config["substrates"].items()})
+    seconds = _stage_seconds(job, paths)
     saved = {
         name: json.loads(paths.result("geometry", name).read_bytes())
         for _, name in geometries.values()
@@ -87,10 +90,10 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
             return substrate.morphometry(None)
         return substrate.at_own_scale(saved[geometry[1]])
 
-    settings = config.simulation.model_copy(update={"backend": work["backend"]})
+    settings = Simulation(**config["simulation"] | {"backend": work["backend"]})
     substrates = [substrate for _, substrate in entries]
     solved = {entry for entry, flag in enumerate(work["solved"]) if flag == "1"}
-    families = Families(substrates, settings, config.seed, solved)
+    families = Families(substrates, settings, config["seed"], solved)
     plans = {
         name: Plan(families, Protocol.load(paths.protocol(key)))
         for name, key in work["protocols"].items()
@@ -108,14 +111,13 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
         files.BUILD_KEY: work["key"],
         "spinprint_version": __version__,
         "config": work["config"],
-        "fit_defaults": config.fit_defaults.given(),
+        "fit_defaults": config["fit_defaults"],
         "input_sha256": work["inputs"],
         "backend": "cpu" if work["backend"] == "cpu" else "gpu",
         "protocols": list(work["protocols"]),
         "entries": len(index),
         "varied": varied_parameters(index),
     }
-    seconds = _stage_seconds(job, paths)
     with replacing(paths.output, index, attributes) as writer:
         for name, plan in plans.items():
             protocol = plan.protocol
@@ -139,9 +141,8 @@ def _stage_seconds(job: Job, paths: Paths) -> dict[str, float]:
         path = paths.result(stage, name)
         if path.suffix == ".json":
             seconds[stage] += json.loads(path.read_bytes())["seconds"]
-        elif not is_whole(path):  # the plan has not looked, if this job was forced
-            path.unlink()
-            raise InputError(f"{path} was damaged; run the build again")
+        elif not is_whole(path):
+            raise InputError(f"{path} was damaged during the build; run it again")
         else:
             seconds[stage.partition("_")[0]] += np.load(path, mmap_mode="r")["seconds"].sum().item()
     return dict(seconds)

@@ -49,4 +49,4 @@ def finish(job: Job, paths: Paths, threads: int) -> None:
     task, built, morphometry = _load_task(job, paths)
     earlier = _earlier(job, paths)
     results = task.join_parts(built, morphometry, threads, earlier[0], earlier[1:])
-    save_results(job, paths, results, sum(float(saved["seconds"]) for saved in earlier))
+    save_results(job, paths, results, process_time() + sum(float(e["seconds"]) for e in earlier))

@@ -2,11 +2,12 @@
 
 import atexit
 import fcntl
+import logging
 import os
 import socket
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import IO
 
@@ -69,23 +70,28 @@ class Lease:
         clock = self._folder / "clock"  # the file server's, which this host's may not match
         clock.touch()
         pid, _, host = lease.read_text().partition(" ")
-        if host == f"{socket.gethostname()}\n":
-            import psutil
-
-            with suppress(psutil.NoSuchProcess):
-                holder = psutil.Process(int(pid))
-                reused = holder.create_time() > lease.stat().st_mtime + EXPIRY_S
-                if not reused and holder.status() != psutil.STATUS_ZOMBIE:
-                    return lease.stat().st_mtime > 0
+        if pid == "released":
             return False
-        return clock.stat().st_mtime - lease.stat().st_mtime < EXPIRY_S
+        if host != f"{socket.gethostname()}\n":
+            return clock.stat().st_mtime - lease.stat().st_mtime < EXPIRY_S
+        import psutil
+
+        try:
+            holder = psutil.Process(int(pid))
+            reused = holder.create_time() > lease.stat().st_mtime + EXPIRY_S
+            return not reused and holder.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
 
     def _renew(self) -> None:
         while not self._closed.wait(RENEWAL_S):
-            with suppress(OSError):
-                os.utime(self._file)
+            try:
+                self._file.touch()
+            except OSError as error:  # the file server may be back before the lease lapses
+                logging.getLogger("spinprint").warning("cannot renew a lock: %s", error)
 
     def close(self) -> None:
+        if not self._closed.is_set() and self._file.exists():
+            with self._file.open("r+") as file:  # in place, so that it works on a full disk
+                file.write("released ")
         self._closed.set()
-        with suppress(OSError):
-            os.utime(self._file, (0, 0))

@@ -1,16 +1,14 @@
-"""Build a geometry, or run one solver's task."""
+"""Run one solver's task."""
 
 import json
+from functools import lru_cache
 from pathlib import Path
 from time import process_time
 from typing import Any
 
 import numpy as np
 
-from spinprint.inputs.errors import InputError
-from spinprint.jobs.writing import write_json, writing
-from spinprint.plan.digests import sha256_of
-from spinprint.plan.finished import stored_sizes
+from spinprint.jobs.writing import writing
 from spinprint.plan.job import Job
 from spinprint.plan.paths import Paths
 from spinprint.protocols import Protocol
@@ -21,33 +19,28 @@ from spinprint.substrates.base import Morphometry, Substrate
 from spinprint.substrates.kinds import substrate_of
 
 
-def geometry(job: Job, paths: Paths, threads: int) -> None:
-    substrate, result = substrate_of(job.work["substrate"]), paths.result(*job.id)
-    result.parent.mkdir(parents=True, exist_ok=True)
-    built = substrate.build(job.work["seed"], result.parent)
-    morphometry = substrate.morphometry(built)
-    for rank, copy in enumerate(map(substrate_of, job.work["copies"]), 1):
-        folder = paths.scaled_copy(job.name, rank)
-        copy.save_at_own_scale(built, folder)
-        write_json(folder / result.name, copy.at_own_scale(morphometry) | _notes(copy, folder))
-    for file, planned in job.work["sha256"].items():
-        if sha256_of(file) != planned:
-            raise InputError(f"{file} has changed since the build began; run it again")
-    write_json(result, morphometry | _notes(substrate, result.parent))
+@lru_cache(maxsize=1)
+def _protocol(path: Path) -> Protocol:
+    return Protocol.load(path)
 
 
-def _notes(substrate: Substrate, folder: Path) -> dict[str, Any]:
-    size = substrate.model_dump(include={"scale_um", "mean_radius_um"}, exclude_none=True)
-    source = (substrate.source() or {}) | size
-    return {"source": source, "files": stored_sizes(folder), "seconds": process_time()}
+# The geometry that was loaded last, by its folder. The jobs of a batch are sorted by geometry.
+_loaded: dict[Path, Any] = {}
+
+
+def _geometry(substrate: Substrate, folder: Path) -> Any:
+    if folder not in _loaded:
+        _loaded.clear()
+        _loaded[folder] = substrate.load(folder)
+    return _loaded[folder]
 
 
 def load_task(job: Job, paths: Paths) -> tuple[Task, Any, Morphometry]:
-    """With its stored geometry."""
+    """A job's task, with its stored geometry and the morphometry of that."""
     work = job.work
     task = solver_named(work["solver"])(
         [Compartment(substrate_of(entry), *rest) for entry, *rest in work["compartments"]],
-        Protocol.load(paths.protocol(work["protocol"])),
+        _protocol(paths.protocol(work["protocol"]).absolute()),
         Simulation(**work["settings"]),
         work["seed"],
     )
@@ -56,15 +49,17 @@ def load_task(job: Job, paths: Paths) -> tuple[Task, Any, Morphometry]:
     stored = paths.result(*work["geometry"][0])
     morphometry = task.substrate.at_own_scale(json.loads(stored.read_bytes()))
     task.cost(morphometry)  # refuses work that would never end; the plan may have had only a guess
-    return task, task.substrate.load(stored.parent), morphometry
+    return task, _geometry(task.substrate, stored.parent.absolute()), morphometry
 
 
-def save_results(job: Job, paths: Paths, results: np.ndarray, earlier_s: float = 0) -> None:
-    results["seconds"] = (process_time() + earlier_s) / len(results)
+def save_results(job: Job, paths: Paths, results: np.ndarray, seconds: float) -> None:
+    results["seconds"] = seconds / len(results)
     with writing(paths.result(*job.id), sealed=True) as partial:
         np.save(partial, results)
 
 
 def solve(job: Job, paths: Paths, threads: int) -> None:
+    start = process_time()
     task, built, morphometry = load_task(job, paths)
-    save_results(job, paths, task.run(built, morphometry, threads))
+    results = task.run(built, morphometry, threads)
+    save_results(job, paths, results, process_time() - start)

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from spinprint.plan.finished import checksum
+from spinprint.plan.records import with_checksum
 
 PARTIAL = f".{'?' * 12}.partial*"
 
 
 @contextmanager
 def writing(path: Path, sealed: bool = False) -> Iterator[Path]:
-    """A temporary name that becomes `path` once all of it is on disk, with a checksum if sealed."""
+    """Yield a temporary name that then becomes `path`. `sealed` appends a checksum."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{os.urandom(6).hex()}.partial{path.suffix}")
     try:
@@ -30,7 +31,7 @@ def writing(path: Path, sealed: bool = False) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    """Leaves a file that already holds them as it is."""
+    """A file that already holds these bytes is left untouched."""
     if not (path.exists() and path.read_bytes() == data):
         with writing(path) as partial:
             partial.write_bytes(data)
@@ -38,3 +39,8 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 def write_json(path: Path, value: Any, indent: int | None = None) -> None:
     write_bytes(path, json.dumps(value, indent=indent).encode())
+
+
+def write_record(path: Path, record: dict[str, Any]) -> None:
+    """Write what `read_record` reads."""
+    write_json(path, with_checksum(record))

@@ -1,23 +1,18 @@
-"""Hashes of input files. A file is read again only if the file system says that it was touched."""
+"""Hashes of files. A file is read again only if the file system says that it was touched."""
 
-import json
 import os
 import re
-from contextlib import suppress
-from hashlib import file_digest, sha256
+from hashlib import file_digest
 from pathlib import Path
 from time import time_ns
 from typing import Any
 
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import check_file
+from spinprint.plan.records import read_record
 
 # File times are coarse: an edit this soon after the last could leave them as they were.
 SETTLED_NS = 2 * 10**9
-
-
-def digest(value: Any) -> str:
-    return sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def files_of(name: str | Path) -> list[str]:
@@ -36,34 +31,42 @@ def sha256_of(path: str | Path) -> str:
 
 
 class Digests:
+    """Called with the name of a user's file, it gives the file's SHA-256 or refuses the name."""
+
     def __init__(self, saved: Path) -> None:
-        self._known: dict[str, str] = {}
-        with suppress(OSError, ValueError, TypeError):
-            self._known = dict(json.loads(saved.read_bytes()))
-        self.by_name: dict[str, str] = {}
+        self._known: dict[str, str] = read_record(saved) or {}
+        self.by_name: dict[str, str] = {}  # the user's files
         self.to_save: dict[str, str] = {}
 
     def __call__(self, name: str | Path) -> str:
         if str(name) not in self.by_name:
-            path = Path(name)
             # Only the reader of a file knows how large it may be.
-            if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an odd name)
-                check_file(path)
-            path, stat = path.resolve(), path.stat()
-            state = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {path}"
+            if not os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on an odd name)
+                check_file(Path(name))
             try:
-                self.by_name[str(name)] = self._known.get(state) or sha256_of(path)
+                self.by_name[str(name)] = self._hash(Path(name))
             except OSError as error:
                 raise InputError(f"{name}: cannot be read: {error.strerror}") from None
-            if time_ns() - stat.st_ctime_ns > SETTLED_NS:
-                self.to_save[state] = self.by_name[str(name)]
         return self.by_name[str(name)]
+
+    def _hash(self, path: Path) -> str:
+        stat = path.stat()
+        state = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino} {path}"
+        found = self._known.get(state) or sha256_of(path)
+        if time_ns() - stat.st_ctime_ns > SETTLED_NS:
+            self.to_save[state] = found
+        return found
+
+    def match(self, folder: Path, expected: dict[str, str]) -> bool:
+        """Whether each of these files in the folder exists and has its SHA-256."""
+        pairs = ((folder / name, wanted) for name, wanted in expected.items())
+        return all(path.is_file() and self._hash(path) == wanted for path, wanted in pairs)
 
     def of_all(self, names: list[str]) -> dict[str, str]:
         return {file: self(file) for name in names for file in files_of(name)}
 
     def by_content(self, value: Any) -> Any:
-        """With the value of each key `file` replaced by what the file holds."""
+        """A copy of a JSON value in which each `file` is replaced by the hash of its content."""
         if isinstance(value, dict):
             return {
                 key: list(self.of_all([v]).values()) if key == "file" else self.by_content(v)

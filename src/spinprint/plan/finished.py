@@ -1,72 +1,58 @@
-"""Whether what a job left behind is still there, whole and up to date."""
+"""Whether a job's files are there, undamaged and up to date.
 
-import json
-from contextlib import suppress
+Snakemake takes any file that exists for a good one, so this is the part that it cannot decide.
+"""
+
 from pathlib import Path
 from typing import Any
 from zlib import crc32
 
-from spinprint.dictionary.reader import holds_build
 from spinprint.plan.digests import Digests
 from spinprint.plan.job import PRODUCTS, Job, Name
 from spinprint.plan.paths import Paths
-
-_UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError)
+from spinprint.plan.records import read_json, read_record
 
 
 def checksum(data: bytes) -> bytes:
-    """A result ends with it. Readers of .npy and .npz pass over it."""
+    """A solver's result ends with this. Readers of .npy and .npz files ignore it."""
     return crc32(data).to_bytes(4)
 
 
 def is_whole(result: Path) -> bool:
-    data = result.read_bytes()
+    data = result.read_bytes() if result.exists() else b""
     return len(data) > 4 and data[-4:] == checksum(data[:-4])
 
 
-def report_ending(key: str) -> str:
-    return f"<!-- build {key} -->\n"
-
-
-def stored_sizes(folder: Path) -> dict[str, int]:
-    """Of the files that solvers load. The others are the user's to edit or delete."""
-    return {path.name: path.stat().st_size for path in folder.glob("*.npz")}
-
-
-def built_morphometry(result: Path) -> dict[str, Any] | None:
-    """What a geometry job found, if its files are whole."""
-    with suppress(*_UNREADABLE):
-        morphometry = json.loads(result.read_bytes())
-        if morphometry["files"].items() <= stored_sizes(result.parent).items():
-            return morphometry
-    return None
+def built_morphometry(result: Path, digests: Digests) -> dict[str, Any] | None:
+    """What a geometry job found, or None if its files are missing or damaged."""
+    facts = read_record(result)
+    return facts if facts and digests.match(result.parent, facts["files"]) else None
 
 
 def is_finished(job: Job, paths: Paths, digests: Digests) -> bool:
     result = paths.result(*job.id)
     if job.stage == "geometry":
-        return built_morphometry(result) is not None
-    with suppress(*_UNREADABLE):
-        if job.stage not in PRODUCTS:
-            return is_whole(result)
-        data, key = result.read_bytes(), job.work["key"]
-        if job.stage == "report":
-            return data.endswith(report_ending(key).encode())
-        record = json.loads(data)
-        if job.stage == "assemble":
-            return record["key"] == key and holds_build(paths.output, key)
-        return (
-            record["key"] == key
-            and record["input_sha256"] == digests.of_all(job.work["files"])
-            and all((result.parent / name).exists() for name in record["maps"])
-        )
-    return False
+        return built_morphometry(result, digests) is not None
+    if job.stage not in PRODUCTS:
+        return is_whole(result)
+    record = read_record(paths.checksums(*job.id))
+    return (
+        record is not None
+        and record["key"] == job.work["key"]
+        and digests.match(Path(), record["read"])
+        and digests.match(paths.output, record["written"])
+    )
 
 
-def pending_jobs(jobs: dict[Name, Job], paths: Paths, digests: Digests) -> list[Job]:
-    """Those that have yet to run. What only a finished job reads is not needed."""
+def pending_jobs(
+    jobs: dict[Name, Job], paths: Paths, digests: Digests, check_all: bool = False
+) -> list[Job]:
+    """The jobs that have yet to run.
+
+    A result that only finished jobs read is not needed, and is checked only with `check_all`.
+    """
     finished: dict[Name, bool] = {}
-    waiting = [name for name in jobs if name[0] in ("geometry", *PRODUCTS)]
+    waiting = [name for name in jobs if check_all or name[0] in ("geometry", *PRODUCTS)]
     while waiting:
         name = waiting.pop()
         if name not in finished:
@@ -76,15 +62,17 @@ def pending_jobs(jobs: dict[Name, Job], paths: Paths, digests: Digests) -> list[
 
 
 def stale_maps(paths: Paths, build: str) -> dict[str, str]:
-    """A notice for each subject whose maps' entry numbers are not those of this build."""
+    """A notice for each subject whose maps were fitted with another dictionary than this build."""
     notices = {}
-    for record in sorted(paths.output.glob("fits/*/fit.json")):
-        with suppress(*_UNREADABLE):
-            # The first release did not record the build.
-            older = record.stat().st_mtime < paths.index.stat().st_mtime
-            if json.loads(record.read_bytes()).get("build", None if older else build) != build:
-                notices[record.parent.name] = (
-                    f"the maps in {record.parent} are stale: they were fitted with another "
-                    "dictionary, and their entry numbers are not this one's. Fit them again."
-                )
+    for path in sorted(paths.output.glob("fits/*/fit.json")):
+        record = read_json(path) or {}
+        if "build" in record:
+            stale = record["build"] != build
+        else:  # the first release did not record the build
+            stale = paths.index.exists() and path.stat().st_mtime < paths.index.stat().st_mtime
+        if stale:
+            notices[path.parent.name] = (
+                f"the maps in {path.parent} are stale: they were fitted with another "
+                "dictionary, and their entry numbers are not this one's. Fit them again."
+            )
     return notices

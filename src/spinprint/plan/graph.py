@@ -2,33 +2,31 @@
 
 import json
 import logging
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any
 
 from spinprint import __version__
-from spinprint.dictionary import files
 from spinprint.inputs.errors import InputError
 from spinprint.plan import costs
 from spinprint.plan.auto import choose_shapes
-from spinprint.plan.config import Config, by_source, expand, grids_of
-from spinprint.plan.digests import Digests, digest
+from spinprint.plan.code import code_of
+from spinprint.plan.config import Config, grids_of
+from spinprint.plan.digests import Digests
+from spinprint.plan.entries import by_source, expand
 from spinprint.plan.finished import built_morphometry
+from spinprint.plan.fit_jobs import fit_jobs
 from spinprint.plan.fits import check_defaults, check_fits
-from spinprint.plan.job import NUMERICS, Job, Name
+from spinprint.plan.job import Job, Name
 from spinprint.plan.paths import Paths
+from spinprint.plan.records import digest
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol, protocol_files, read_protocol
-from spinprint.solvers.base import Cost, Divisible, Task, describe, frozen, result_type
+from spinprint.solvers.base import Cost, Divisible, Task, describe, frozen
 from spinprint.substrates.base import Morphometry, Substrate
 
 log = logging.getLogger("spinprint")
 MOST_SIGNALS = 10**10
-
-
-def _key(identity: Any) -> str:
-    return digest([NUMERICS, result_type(1).descr, identity])
 
 
 class Build:
@@ -55,6 +53,9 @@ class Build:
         substrates = [substrate for _, substrate in expand(grids)]
         self._geometries: dict[Any, Name] = {}
         self._morphometry: dict[Name, Morphometry | None] = {}
+        # The modules that are imported by their names in a table.
+        self._kinds = {grid.kind.__module__ for grid in grids.values()}
+        self._solvers: set[str] = set()
         self._guessed: dict[Name, tuple[Task, float]] = {}
         self._scales = by_source(substrates)
         for substrate in substrates:
@@ -74,15 +75,24 @@ class Build:
             self.backend = "cpu"
         self._products(results)
 
-    def job(self, name: Name) -> Job:
+    def with_known_cost(self, job: Job) -> Job:
         """Once a job's geometry is built, that gives its time and memory in place of a guess."""
-        job = self.jobs[name]
-        if name in self._guessed and (found := built_morphometry(self.paths.result(*job.after[0]))):
-            task, share = self._guessed.pop(name)
-            with suppress(InputError):  # the job itself will say so
-                cost = costs.task_cost(task, task.substrate.at_own_scale(found)).share(share)
-                self.jobs[name] = job = replace(job, **vars(cost))
-        return job
+        if job.id not in self._guessed:
+            return job
+        geometry = job.after[0]
+        found = self._morphometry[geometry] or self._built(geometry)
+        if not found:
+            return job
+        self._morphometry[geometry] = found
+        task, share = self._guessed.pop(job.id)
+        try:
+            cost = task.device_cost(task.substrate.at_own_scale(found)).share(share)
+        except InputError:
+            return job  # it will give this refusal itself, in its own log
+        return replace(job, **vars(cost))
+
+    def _built(self, geometry: Name) -> Morphometry | None:
+        return built_morphometry(self.paths.result(*geometry), self.digests)
 
     def _read(self, name: str) -> Protocol:
         spec, where = self.config.protocols[name], f"protocols.{name}"
@@ -105,14 +115,15 @@ class Build:
             identity = self.digests.by_content(source) | ({} if file else {"seed": seed})
             least, *copies = self._scales[frozen(source)]
             scales = [entry.built_scale_um for entry in (least, *copies)]
-            name = f"{substrate.kind}-{_key([identity, scales])}"
+            code = code_of(["spinprint.jobs.geometry", type(substrate).__module__])
+            name = f"{substrate.kind}-{digest([code, identity, scales])}"
             work = {"substrate": least.parameters(), "seed": seed}
             work["copies"] = [copy.parameters() for copy in copies]
             work["sha256"] = self.digests.of_all([file] if file else [])
             cost = costs.geometry_cost(substrate.estimated_morphometry(), file, len(scales))
-            job = self._add(Job("geometry", name, describe(source), work, [], **vars(cost)))
+            job = self._add(Job("geometry", name, describe(source), work, [], code, **vars(cost)))
             self._geometries[shape] = job
-            self._morphometry[job] = morphometry = built_morphometry(self.paths.result(*job))
+            self._morphometry[job] = morphometry = self._built(job)
             if morphometry:
                 substrate.inner_fraction(morphometry)
             else:
@@ -127,8 +138,10 @@ class Build:
         known = substrate.at_own_scale(
             substrate.estimated_morphometry() if built is None else built
         )
-        whole = costs.task_cost(task, known)
-        name = _key([task.solver, self.digests.by_content(task.key()), protocol.digest, geometry])
+        whole = task.device_cost(known)
+        self._solvers |= task.modules
+        code = code_of(["spinprint.jobs.solve", "spinprint.jobs.divided", *task.modules])
+        name = digest([code, self.digests.by_content(task.key()), protocol.digest, geometry])
         work = {
             "solver": task.solver,
             "compartments": [(s.parameters(), *rest) for s, *rest in task.compartments],
@@ -144,6 +157,7 @@ class Build:
             label = task.label + (f", part {part + 1} of {parts}" if part >= 0 else "")
             job = Job(
                 *(stage, name, label, work | {"part": part, "parts": parts}, [*geometry, *after]),
+                code=code,
                 **vars(whole.share(share)),
                 threaded=task.threaded,
                 gpu=task.uses_gpu,
@@ -165,12 +179,12 @@ class Build:
 
     def _parts(self, solver: str, name: str, cost: Cost) -> int:
         """A task that has begun stays divided as it was, whatever is estimated now."""
-        paths, finish = self.paths, f"{solver}_finish"
-        if paths.result(solver, name).exists():
+        if self.paths.result(solver, name).exists():
             return 1
-        if any(paths.result(stage, name).exists() for stage in (finish, f"{solver}_pilot")):
-            with suppress(OSError, ValueError, TypeError, KeyError):
-                return Job.load(paths.job(finish, name)).work["parts"]
+        if self.paths.result(f"{solver}_pilot", name).exists():
+            pattern = self.paths.result(f"{solver}_part", f"{name}-*")
+            for part in pattern.parent.glob(pattern.name):
+                return int(part.stem.rpartition("-of-")[2])
             return max(costs.parts_of(cost), 2)
         return costs.parts_of(cost)
 
@@ -188,18 +202,17 @@ class Build:
         # The order of the keys sets the order of the entries, so here it counts. Whether a walk
         # was split does not.
         unsplit = {protocol: [name for _, name in jobs] for protocol, jobs in results.items()}
-        self.key = _key(
-            [json.dumps(work | {"results": unsplit}), __version__, files.FORMAT_VERSION]
-        )
+        code = code_of(["spinprint.jobs.assemble", *self._kinds, *self._solvers])
+        self.key = digest([code, json.dumps(work | {"results": unsplit}), __version__])
+        work["key"] = self.key
         after = list(dict.fromkeys(chain(self._geometries.values(), *results.values())))
-        cost, keyed = costs.dictionary_cost(self.entries, self.measurements), {"key": self.key}
-        stored = [self._add(Job("assemble", "dictionary", "", work | keyed, after, **vars(cost)))]
-        self._add(Job("report", "dictionary", "", keyed, stored, **vars(cost)))
-        fit = self.config.fit
-        for subject in fit.subjects if fit else ():
-            assert fit
-            arguments = fit.arguments(subject)
-            work = {"arguments": arguments, "files": fit.files(subject), "build": self.key}
-            work["key"] = _key(work)
-            cost = costs.fit_cost(self.entries, self.measurements, arguments["dwi"])
-            self._add(Job("fit", subject, subject, work, stored, **vars(cost), threaded=True))
+        cost = vars(costs.dictionary_cost(self.entries, self.measurements))
+        stored = Job("assemble", "dictionary", "", work, after, code, **cost)
+        self._add(stored)
+        code = code_of(["spinprint.jobs.report", *self._kinds])
+        work = {"key": digest([code, self.key])}
+        self._add(Job("report", "dictionary", "", work, [stored.id], code, **cost))
+        if self.config.fit:
+            code = code_of(["spinprint.jobs.fit", *self._kinds])
+            for job in fit_jobs(self.config.fit, stored, code, self.entries, self.measurements):
+                self._add(job)

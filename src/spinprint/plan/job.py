@@ -1,4 +1,4 @@
-"""A job: one run of a rule, with a key that is a hash of all that its result depends on."""
+"""Jobs, each with its own result, and the batches in which Snakemake runs them."""
 
 import json
 from dataclasses import dataclass
@@ -6,36 +6,32 @@ from math import ceil
 from pathlib import Path
 from typing import Any, Self
 
-# Part of every key. Raise it with any change that alters a job's result or its file: edits to the
-# package do not otherwise make Snakemake run anything again.
-NUMERICS = 7
+from spinprint.plan.code import Code
+from spinprint.solvers import START_S
+
 # A job gets a thread for each so many seconds of work.
 THREAD_S = 8
 MOST_THREADS = 16
-# On a cluster, shorter jobs are grouped: each would wait longer in the queue than it runs.
+# On a cluster, shorter batches are grouped: each would wait longer in the queue than it runs.
 SMALL_S = 60.0
-# These write to fixed names, and record their key there. Any other job is named by its key.
+# The stages that write files with fixed names. Their `work` has a "key", a digest of all that the
+# files depend on. Any other job has such a digest in its name.
 PRODUCTS = ("assemble", "report", "fit")
 
-Name = tuple[str, str]  # stage, job
-
-
-def solver_stages() -> list[str]:
-    """The names of the rules that run a solver."""
-    from spinprint.solvers.choice import DIVISIBLE, SOLVERS
-
-    steps = ("pilot", "part", "finish")
-    return [*SOLVERS, *(f"{solver}_{step}" for solver in DIVISIBLE for step in steps)]
+Name = tuple[str, str]  # a stage, and a job or a batch in it
 
 
 @dataclass(frozen=True)
 class Job:
+    """One geometry, one solver's task, the assembly, the report or one fit."""
+
     stage: str
     name: str
     label: str
     work: dict[str, Any]  # what the stage's function is given
-    after: list[Name]
-    seconds: float
+    after: list[Name]  # the jobs whose results it reads
+    code: Code
+    seconds: float  # on one core, in a process of its own
     memory_mb: int
     threaded: bool = False
     gpu: bool = False
@@ -46,18 +42,67 @@ class Job:
         return self.stage, self.name
 
     @property
+    def work_s(self) -> float:
+        """Its time in a process that has already started."""
+        return max(self.seconds - START_S, 0.01)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Jobs of one stage that run one after another in one process. To Snakemake it is one job."""
+
+    name: str
+    jobs: list[Job]
+    after: list[Name]  # the batches that hold the jobs whose results it reads
+    again: bool = False  # whether a job runs even if its result exists
+
+    @property
+    def stage(self) -> str:
+        return self.jobs[0].stage
+
+    @property
+    def id(self) -> Name:
+        return self.stage, self.name
+
+    @property
+    def label(self) -> str:
+        more = len(self.jobs) - 1
+        return self.jobs[0].label + (f", and {more:,} more" if more else "")
+
+    @property
+    def seconds(self) -> float:
+        return START_S + sum(job.work_s for job in self.jobs)
+
+    @property
+    def memory_mb(self) -> int:
+        return max(job.memory_mb for job in self.jobs)
+
+    @property
+    def gpu(self) -> bool:
+        return self.jobs[0].gpu
+
+    @property
     def threads(self) -> int:
-        if self.gpu or not self.threaded:
+        if self.gpu or len(self.jobs) > 1 or not self.jobs[0].threaded:
             return 1
         return min(ceil(self.seconds / THREAD_S), MOST_THREADS)
 
     @property
     def group(self) -> str | None:
-        """On a cluster, jobs of one group may be submitted together."""
-        if self.guessed or self.seconds >= SMALL_S:
+        """On a cluster, batches of one group may be submitted together."""
+        if self.seconds >= SMALL_S or any(job.guessed for job in self.jobs):
             return None
         return "dictionary" if self.stage in ("assemble", "report") else self.stage
 
+    def to_json(self) -> bytes:
+        return json.dumps(self, default=vars).encode()
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Self:
+        fields = json.loads(text)
+        jobs = [Job(**job | {"code": Code(*job["code"])}) for job in fields.pop("jobs")]
+        return cls(jobs=jobs, **fields)
+
     @classmethod
     def load(cls, path: Path) -> Self:
-        return cls(**json.loads(path.read_bytes()))
+        return cls.from_json(path.read_bytes())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from spinprint.dictionary import files
-from spinprint.plan.digests import digest
+from spinprint.plan.records import digest
 
 DEFAULT_OUTPUT = "results/dictionary"
 # What a stage's job makes. A solver's is work/{stage}/{job}.npy.
@@ -32,12 +32,28 @@ class Paths:
         """The folder of a geometry at one of its scales. That of the least is the job's own."""
         return self.result("geometry", f"{job}-{rank + 1}" if rank else job).parent
 
-    def job(self, stage: str, job: str = "{job}") -> Path:
+    def batch(self, stage: str, job: str = "{job}") -> Path:
+        """The file that tells a batch's process what to do."""
         return self.work / "jobs" / stage / f"{job}.json"
 
     @classmethod
-    def of_job(cls, job: Path) -> "Paths":
-        return cls(job.parents[3])
+    def of_batch(cls, batch: Path) -> "Paths":
+        return cls(batch.parents[3])
+
+    def receipt(self, stage: str, job: str = "{job}") -> Path:
+        """Lists the jobs of a batch, once all of them are finished."""
+        return self.work / "receipts" / stage / f"{job}.json"
+
+    def checksums(self, stage: str, job: str) -> Path:
+        """Records what a product was made from, and its files. It outlives work/."""
+        return self.output / "checksums" / stage / f"{job}.json"
+
+    def product_places(self, stage: str, job: str) -> list[Path]:
+        """The files and folders that a product's job writes."""
+        result = self.result(stage, job)
+        if stage == "assemble":
+            return [result, self.store, self.index]
+        return [result.parent if stage == "fit" else result]
 
     def log(self, stage: str, job: str = "{job}") -> Path:
         return self.output / "logs" / stage / f"{job}.log"
@@ -45,8 +61,8 @@ class Paths:
     def benchmark(self, stage: str, job: str = "{job}") -> Path:
         return self.output / "benchmarks" / stage / f"{job}.tsv"
 
-    def stamp(self, stage: str, job: str) -> Path:
-        """An input of a file with a fixed name, newer than it exactly when it is out of date."""
+    def request(self, stage: str, job: str) -> Path:
+        """An input of a product's rule, which is written anew when the product is out of date."""
         folder = digest(str(self.output.absolute()))
         return Path(".snakemake", "spinprint", folder, f"{stage}-{job}")
 

@@ -8,11 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from spinprint.protocols import Protocol
+from spinprint.solvers import BASE_MB as BASE_MB
+from spinprint.solvers import START_S as START_S
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Morphometry, Parameters, Substrate
-
-# What a job takes before it does any work.
-START_S, BASE_MB = 0.4, 400
 
 
 @dataclass(frozen=True)
@@ -88,6 +87,12 @@ class Task(ABC):
     @property
     def members(self) -> list[Any]:
         return [self.family_and_member(compartment)[1] for compartment in self.compartments]
+
+    @property
+    def modules(self) -> set[str]:
+        """Its job runs again if any of these changes, or any module that they import."""
+        kinds = {type(compartment.substrate) for compartment in self.compartments}
+        return {cls.__module__ for cls in (type(self), *kinds)}
 
     @property
     def uses_gpu(self) -> bool:

@@ -63,6 +63,10 @@ class Deterministic(Task):
     def may_walk(self) -> bool:
         return self.settings.method != self.solver
 
+    @property
+    def modules(self) -> set[str]:
+        return super().modules | ({solver_named("walk").__module__} if self.may_walk else set())
+
     @cached_property
     def problems(self) -> list[Self]:
         """One task for each problem."""

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from spinprint.inputs.yaml import read_yaml
 from spinprint.jobs.writing import write_bytes
-from spinprint.plan.digests import digest
+from spinprint.plan.records import digest
 from spinprint.workflow import FOLDER, SNAKEFILE
 
 _CORE_FLAGS = ("--cores", "--jobs", "--profile", "--executor", "-c", "-j", "-e")

@@ -12,8 +12,9 @@ from typing import Any
 from snakemake.io import ancient
 
 from spinprint.plan.digests import files_of
-from spinprint.plan.job import Job, Name
+from spinprint.plan.job import PRODUCTS, Batch, Name
 from spinprint.plan.paths import DEFAULT_OUTPUT, Paths
+from spinprint.solvers.choice import DIVISIBLE, SOLVERS
 from spinprint.workflow import internals
 from spinprint.workflow.start import Run, find_settings, refusing
 
@@ -24,7 +25,7 @@ _runs: dict[tuple[int, str], Run] = {}
 class Rules:
     def __init__(self, workflow: Any, config: Mapping[str, Any], default_config: Path) -> None:
         self.run: Run | None = None
-        self.module, self.forced = internals.is_module(workflow), internals.is_forced(workflow)
+        self.module, self.forced = internals.is_module(workflow), internals.forces_anything()
         with refusing():
             settings = find_settings(workflow, config, default_config)
             self.paths = Paths(Path(str(settings.get("output", DEFAULT_OUTPUT))))
@@ -35,12 +36,21 @@ class Rules:
     def stage(self, name: str) -> "Stage":
         return Stage(self, name)
 
+    def solver_stages(self) -> list[str]:
+        """The names of the rules that run a solver."""
+        steps = ("pilot", "part", "finish")
+        return [*SOLVERS, *(f"{solver}_{step}" for solver in DIVISIBLE for step in steps)]
+
+    def output(self, stage: str, batch: str) -> str:
+        """The file by which Snakemake knows that a batch has run."""
+        return str((self.paths.result if stage in PRODUCTS else self.paths.receipt)(stage, batch))
+
     def targets(self, *stages: str) -> list[str]:
-        jobs = self.run.build.jobs if self.run else {}
-        return [str(self.paths.result(*job)) for job in jobs if job[0] in stages]
+        batches = self.run.batches.by_name if self.run else {}
+        return [self.output(*name) for name in batches if name[0] in stages]
 
     def job_runner(self, wildcards: Any, threads: int) -> str:
-        """-P keeps the working directory's own .py files from standing in for modules."""
+        """The command for a batch. With -P, no .py file of the working directory is imported."""
         return shlex.join([sys.executable, "-P", "-m", "spinprint.jobs"])
 
     def started(self) -> None:
@@ -60,9 +70,9 @@ class Rules:
 
 
 class Stage:
-    """The jobs of one rule. Its methods are Snakemake's input, params and resource functions.
+    """The batches of one rule. Its methods are Snakemake's input, params and resource functions.
 
-    A params function that takes `threads` is none whose change makes Snakemake run a job again.
+    Snakemake leaves params that take `threads` out of its rerun check.
     """
 
     def __init__(self, rules: Rules, name: str) -> None:
@@ -70,72 +80,75 @@ class Stage:
         self._only = "dictionary" if name in ("assemble", "report") else None
         self._wildcard = "subject" if name == "fit" else "job"
         job = self._only or f"{{{self._wildcard}}}"
-        self.result, self.job_file, self.log, self.benchmark = (
-            str(path(name, job))
-            for path in (
-                rules.paths.result,
-                rules.paths.job,
-                rules.paths.log,
-                rules.paths.benchmark,
-            )
-        )
+        self.result = rules.output(name, job)
+        self.job_file = str(rules.paths.batch(name, job))
+        self.log = str(rules.paths.log(name, job))
+        self.benchmark = str(rules.paths.benchmark(name, job))
 
-    def _job(self, wildcards: Any) -> Job:
+    def _batch(self, wildcards: Any) -> Batch:
         name = self._name, self._only or getattr(wildcards, self._wildcard)
-        if not self._run:
-            return Job.load(self._paths.job(*name))
-        return self._run.job(name)
+        return self._run.batch(name) if self._run else Batch.load(self._paths.batch(*name))
 
-    def _inputs(self, job: Job, names: list[Name]) -> list[Any]:
-        """Snakemake repeats whatever follows a job that it runs, and looks no further if it does
-        not. A finished job's key already says what it was made from."""
-        if not self._run or self._rules.forced or job.id in self._run.pending:
-            return [str(self._paths.result(*name)) for name in names]
-        finished = (name for name in names if name not in self._run.pending)
-        return [ancient(str(self._paths.result(*name))) for name in finished]
+    def _inputs(self, batch: Batch, names: list[Name]) -> list[Any]:
+        """The outputs of these batches, less those that would make a finished batch run again.
+
+        Snakemake repeats all that follows a job that it runs. But a lost geometry is rebuilt the
+        same, and the walks in it are still good.
+        """
+        rules = self._rules
+        if self._run and not rules.forced and batch.id not in self._run.batches.pending:
+            finished = [name for name in names if name not in self._run.batches.pending]
+            # In a module, Snakemake would repeat the batch anyway if its list of inputs changed.
+            if finished == names or not rules.module:
+                return [ancient(rules.output(*name)) for name in finished]
+        return [rules.output(*name) for name in names]
 
     def results_of(self, *stages: str) -> Callable[[Any], list[Any]]:
         def results(wildcards: Any) -> list[Any]:
-            job = self._job(wildcards)
-            return self._inputs(job, [name for name in job.after if name[0] in stages])
+            batch = self._batch(wildcards)
+            return self._inputs(batch, [name for name in batch.after if name[0] in stages])
 
         return results
 
     def earlier_results(self, wildcards: Any) -> list[Any]:
-        job = self._job(wildcards)
-        return self._inputs(job, job.after)
+        batch = self._batch(wildcards)
+        return self._inputs(batch, batch.after)
 
     def own_result(self, wildcards: Any) -> list[Any]:
-        job = self._job(wildcards)
-        return self._inputs(job, [job.id])
+        batch = self._batch(wildcards)
+        return self._inputs(batch, [batch.id])
 
     def users_files(self, wildcards: Any) -> list[Any]:
         """They count by their content. A scan that another rule may make counts by its time too."""
-        work = self._job(wildcards).work
-        files = [file for name in work.get("files") or work["sha256"] for file in files_of(name)]
+        works = [job.work for job in self._batch(wildcards).jobs]
+        names = [name for work in works for name in work.get("files") or work["sha256"]]
+        files = [file for name in names for file in files_of(name)]
         # Snakemake reads braces as wildcards, and its executors leave paths to a shell.
         files = [file for file in dict.fromkeys(files) if not re.search(r'[{}"$`\\\n]|://', file)]
         return files if self._rules.module and self._name == "fit" else list(map(ancient, files))
 
     def stamp(self, wildcards: Any) -> str:
-        return str(self._paths.stamp(*self._job(wildcards).id))
+        """A product's request, which counts as a new input only if the product is out of date."""
+        name = self._batch(wildcards).id
+        request = str(self._paths.request(*name))
+        return request if self._run and name in self._run.batches.pending else ancient(request)
 
     def label(self, wildcards: Any, threads: int) -> str:
-        return self._job(wildcards).label
+        return self._batch(wildcards).label
 
     def group(self, wildcards: Any) -> str | None:
-        return self._job(wildcards).group
+        return self._batch(wildcards).group
 
     def threads(self, wildcards: Any) -> int:
-        job = self._job(wildcards)
-        return 1 if self._run and job.seconds < self._run.short_s else job.threads
+        batch = self._batch(wildcards)
+        return 1 if self._run and batch.seconds < self._run.short_s else batch.threads
 
     def memory_mb(self, wildcards: Any, attempt: int) -> int:
-        return self._job(wildcards).memory_mb * 2 ** (attempt - 1)
+        return self._batch(wildcards).memory_mb * 2 ** (attempt - 1)
 
     def minutes(self, wildcards: Any, threads: int, attempt: int) -> int:
         """Four times the estimate, and three times more on each retry."""
-        return ceil(5 + 4 * self._job(wildcards).seconds / threads / 60) * 3 ** (attempt - 1)
+        return ceil(5 + 4 * self._batch(wildcards).seconds / threads / 60) * 3 ** (attempt - 1)
 
     def gpus(self, wildcards: Any) -> int:
-        return int(self._job(wildcards).gpu)
+        return int(self._batch(wildcards).gpu)

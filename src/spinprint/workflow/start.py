@@ -4,8 +4,9 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from spinprint.inputs.errors import InputError
 from spinprint.inputs.notices import show_notices
 from spinprint.inputs.yaml import read_yaml
 from spinprint.jobs import REFUSED, SHARED_GPUS
-from spinprint.plan.job import Job, Name
+from spinprint.plan.job import Batch, Name
 from spinprint.plan.paths import Paths
 from spinprint.workflow import internals
 
@@ -65,9 +66,9 @@ def _backend_on_cluster(workflow: Any, backend: str) -> str:
 
 def _backend_here(workflow: Any, backend: str) -> str:
     """As many walks run at a time as there are GPUs, each on its own."""
-    from spinprint.solvers.choice import backend_for_jobs
+    from spinprint.solvers.walk.devices import resolve_for_jobs
 
-    backend, count = backend_for_jobs(backend)
+    backend, count = resolve_for_jobs(backend)
     if backend == "cpu":
         return backend
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
@@ -80,13 +81,14 @@ class Run:
     """The plan of Snakemake's main process. A cluster's nodes make none, and import none of it."""
 
     def __init__(self, workflow: Any, settings: dict[str, Any], paths: Paths) -> None:
+        from spinprint.plan.batches import Batches
         from spinprint.plan.config import Config
         from spinprint.plan.finished import pending_jobs
         from spinprint.plan.graph import Build
         from spinprint.workflow import folder
 
         show_notices()
-        internals.spare_retries(workflow)
+        internals.stop_retries_after_refusal(workflow)
         config, module = Config.parse(settings, ""), internals.is_module(workflow)
         on_cluster, runs = internals.is_on_cluster(workflow), not internals.only_looks(workflow)
         choose = _backend_on_cluster if on_cluster else _backend_here
@@ -94,51 +96,53 @@ class Run:
         # What is finished must not change while it is counted. A new folder has nothing yet, and
         # is not made until a job is to run.
         self._lock: AbstractContextManager | None = None
-        if paths.work.exists():
-            with suppress(*(() if runs else (InputError, OSError))):
-                self._lock = folder.lock_folder(paths)
+        if runs and paths.work.exists():
+            self._lock = folder.lock_folder(paths)
         self.build = build = Build(config, paths, backend, imported=module)
-        pending = pending_jobs(build.jobs, paths, build.digests)
-        self.pending = {job.id for job in pending}
-        if module:
-            # By its default triggers, Snakemake repeats a job whose list of inputs has changed.
-            for job in build.jobs.values():
-                if self.pending.intersection(job.after):
-                    self.pending.add(job.id)
-        if self._lock or not paths.work.exists():
-            folder.discard_unfinished(build, pending, products=runs)
-        if self._lock and runs:
-            folder.claim(build)
-        folder.set_stamps(build, pending)
-
+        forced = internals.forces_anything()
+        pending = pending_jobs(build.jobs, paths, build.digests, check_all=forced)
         cores = None if on_cluster else internals.cores(workflow)
-        # Jobs this short fill the cores by their number; threads would idle at start-up.
-        self.short_s = 0 if on_cluster else sum(job.seconds for job in pending) / (cores or 1) / 6
+        self.batches = batches = Batches(
+            build.jobs, pending, paths, cores, internals.forces if forced else None
+        )
+        if self._lock:
+            folder.claim(build, batches)
+        folder.request_products(batches, paths, may_delete=runs)
+
+        to_run = batches.to_run()
+        # Batches this short fill the cores by their number; threads would idle at start-up.
+        self.short_s = 0 if on_cluster else sum(b.seconds for b in to_run) / (cores or 1) / 6
         if not internals.is_quiet(workflow):
-            for line in folder.summary(build, pending, cores):
+            for line in folder.summary(build, to_run, cores):
                 print(f"spinprint: {line}", file=sys.stderr)
-        self.started = False
+        self._started = False
+        self._sized: set[Name] = set()  # the batches whose cost is no longer a guess
         self.warn_of_stale_maps(in_config=False)
         if module and runs:  # Snakemake calls no module's onstart or onsuccess
             self.start()
 
-    def job(self, name: Name) -> Job:
+    def batch(self, name: Name) -> Batch:
+        """A batch, with the time and memory that follow from its geometries once they are built."""
         from spinprint.workflow import folder
 
-        if name not in self.build.jobs:
+        batches, paths = self.batches.by_name, self.build.paths
+        if name not in batches:
             raise InputError(f"the config has no {name[0]} job named {name[1]}")
-        planned, job = self.build.jobs[name], self.build.job(name)
-        if job is not planned and self.started:
-            folder.save_job(self.build.paths, job)
-        return job
+        batch = batches[name]
+        receipts = (paths.receipt(*earlier) for earlier in batch.after if earlier[0] == "geometry")
+        if self._started and name not in self._sized and all(map(Path.exists, receipts)):
+            self._sized.add(name)
+            batches[name] = replace(batch, jobs=list(map(self.build.with_known_cost, batch.jobs)))
+            folder.save_batch(paths, batches[name])
+        return batches[name]
 
     def start(self) -> None:
         from spinprint.workflow import folder
 
-        if not self.started:
+        if not self._started:
             self._lock = self._lock or folder.lock_folder(self.build.paths)
-            folder.prepare(self.build)
-            self.started = True
+            folder.prepare(self.build, self.batches)
+            self._started = True
 
     def warn_of_stale_maps(self, in_config: bool) -> None:
         from spinprint.plan.finished import stale_maps

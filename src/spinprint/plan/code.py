@@ -1,0 +1,95 @@
+"""A digest of the code that a job runs, so that changing that code makes the job run again."""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import cache
+from hashlib import sha256
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import NamedTuple
+
+import spinprint
+
+# Files that a package reads as it runs: the kernels that CuPy compiles, and a report's style.
+_DATA_SUFFIXES = (".h", ".cu", ".css", ".js", ".html")
+# Every job repeats this search, and parsing the modules would take ten times as long.
+_IMPORT = re.compile(r"^ *(?:from (spinprint[\w.]*) import (\([^)]*\)|.*)|import (.*))", re.M)
+_FOR_TYPES_ONLY = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)*", re.M)
+
+
+class Code(NamedTuple):
+    modules: list[str]
+    digest: str  # of those modules, and of all in spinprint that they import
+
+
+def code_of(modules: Iterable[str]) -> Code:
+    """A module that is imported by a name from a table, as solvers are, must be listed here."""
+    ordered = sorted(set(modules))
+    return Code(ordered, _digest(tuple(ordered)))
+
+
+@cache
+def _digest(modules: tuple[str, ...]) -> str:
+    parts = (f"{name} {_module_digest(name)}" for name in sorted(imported_by(modules)))
+    return sha256("\n".join(parts).encode()).hexdigest()[:20]
+
+
+def imported_by(modules: Iterable[str]) -> set[str]:
+    """These modules and all that they import, directly or not, at the top or in a function.
+
+    The top package is left out. It holds only the version and the table of public names.
+    """
+    found: set[str] = set()
+    waiting = list(modules)
+    while waiting:
+        name = waiting.pop()
+        if name not in found and name.startswith("spinprint.") and _file_of(name):
+            found.add(name)
+            waiting += [name.rpartition(".")[0], *_imports(name)]
+    return found
+
+
+@cache
+def _file_of(module: str) -> Path | None:
+    """Find a module without importing it. An editable install keeps extensions in another tree."""
+    stem = "/".join(module.split(".")[1:])
+    for ending in (".py", "/__init__.py", *EXTENSION_SUFFIXES):
+        for root in spinprint.__path__:
+            if (path := Path(root, stem + ending)).is_file():
+                return path
+    return None
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    """The names that a module imports. Those of functions and classes are among them."""
+    path = _file_of(module)
+    if not path or path.suffix != ".py":
+        return []
+    names = []
+    source = _FOR_TYPES_ONLY.sub("", path.read_text(encoding="utf-8"))
+    for package, members, plain in _IMPORT.findall(source):
+        names += [package, *re.findall(r"[\w.]+", plain)]
+        # Classes are passed over: `Walk` would match walk.py on a file system that ignores case.
+        names += [f"{package}.{member}" for member in re.findall(r"\b[a-z_]\w*", members)]
+    return names
+
+
+def _data_files(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith((".", "__")):
+            continue
+        if path.is_dir() and not (path / "__init__.py").exists():
+            yield from _data_files(path)
+        elif path.suffix in _DATA_SUFFIXES:
+            yield path
+
+
+@cache
+def _module_digest(module: str) -> str:
+    path = _file_of(module)
+    assert path
+    digest = sha256(path.read_bytes())
+    for data in _data_files(path.parent) if path.name == "__init__.py" else ():
+        digest.update(data.read_bytes())
+    return digest.hexdigest()
