@@ -11,8 +11,8 @@ import numpy as np
 from spinprint.dictionary.variables import per_measurement
 from spinprint.inputs.errors import InputError
 from spinprint.plan.auto import choose_shapes
-from spinprint.plan.config import by_source, expand
 from spinprint.plan.costs import task_cost
+from spinprint.plan.entries import by_source, expand
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import read_protocol
 from spinprint.solvers.base import START_S, Cost, Task, frozen

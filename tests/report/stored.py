@@ -7,7 +7,7 @@ import numpy as np
 import spinprint
 from spinprint.dictionary.index import build_index, varied_parameters
 from spinprint.dictionary.writer import replacing
-from spinprint.plan.config import expand
+from spinprint.plan.entries import expand
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.grid import Grid
 

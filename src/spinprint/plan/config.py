@@ -1,23 +1,19 @@
 """The config file's model."""
 
 import re
-from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, field_serializer, field_validator, model_validator
 
-from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import Strict
 from spinprint.plan.paths import DEFAULT_OUTPUT
 from spinprint.plan.subjects import read_subjects
 from spinprint.scans.spec import FitDefaults, FitSpec
-from spinprint.solvers.base import frozen
 from spinprint.solvers.settings import Simulation
-from spinprint.substrates.base import Substrate
-from spinprint.substrates.grid import MAX_ENTRIES, Grid
+from spinprint.substrates.grid import Grid
 
 Named = Annotated[dict[str, Any], Field(min_length=1)]
 
@@ -106,26 +102,5 @@ class Config(Strict):
         return protocols
 
 
-def expand(grids: dict[str, Grid]) -> list[tuple[str, Substrate]]:
-    """Every entry, with the name of its substrate."""
-    count = sum(grid.size for grid in grids.values())
-    if count > MAX_ENTRIES:
-        largest = max(grids.values(), key=lambda grid: grid.size)
-        raise InputError(
-            f"{largest.where}: the grids have {count:,} entries in all; "
-            f"the limit is {MAX_ENTRIES:,}"
-        )
-    return [(name, entry) for name, grid in grids.items() for entry in grid.entries()]
-
-
 def grids_of(config: Config) -> dict[str, Grid]:
     return {name: Grid(spec, f"substrates.{name}") for name, spec in config.substrates.items()}
-
-
-def by_source(substrates: list[Substrate]) -> dict[Hashable, list[Substrate]]:
-    """For each geometry that is built, an entry at each of its scales, from the smallest."""
-    found: dict[Hashable, dict[float, Substrate]] = defaultdict(dict)
-    for substrate in substrates:
-        if source := frozen(substrate.source()):
-            found[source].setdefault(substrate.built_scale_um, substrate)
-    return {source: [scales[s] for s in sorted(scales)] for source, scales in found.items()}

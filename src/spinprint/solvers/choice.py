@@ -63,10 +63,3 @@ def method_of(solvers: set[str]) -> str:
         if name in solvers:
             return name
     return "monte_carlo" if solvers == {"walk"} else "hybrid"
-
-
-def backend_for_jobs(backend: str) -> tuple[str, int]:
-    """The backend that jobs on this machine can use, and the number of GPUs."""
-    from spinprint.solvers.walk.devices import resolve_for_jobs
-
-    return resolve_for_jobs(backend)
