@@ -51,14 +51,18 @@ def random_pack(
     return replace(pack, unit_um=shape).scaled(scale_um)
 
 
+def skin_at(fraction: float, dim: int) -> float:
+    """The share of its radius that each body keeps clear: 60 % of the room left before jamming."""
+    skin = (1 + 0.6 * (JAMMING[dim] / fraction - 1)) ** (1 / dim) - 1
+    return min(max(skin, MIN_SKIN), MAX_SKIN)
+
+
 def _arrange(
     radii: np.ndarray, fraction: float, dim: int, rng: np.random.Generator, effort: int = 6000
 ) -> Pack | None:
     """Place and relax, with a skin on each body that keeps the walls apart. None if they jam."""
     box = (total_volume(radii, dim) / fraction) ** (1 / dim)
-    # The skin takes 60 % of the room that is left before jamming.
-    skin = (1 + 0.6 * (JAMMING[dim] / fraction - 1)) ** (1 / dim) - 1
-    skin = min(max(skin, MIN_SKIN), MAX_SKIN)
+    skin = skin_at(fraction, dim)
     if 2 * radii.max() >= box:
         return None
     skin = min(skin, box / (2 * radii.max()) - 1)
