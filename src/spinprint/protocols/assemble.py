@@ -21,6 +21,8 @@ from spinprint.protocols.sequences import SEQUENCES, Encoding, Timing
 
 # Several times what the strongest diffusion probes reach.
 UNREAL_T_M = 100.0
+# Two directions that are closer than this, in radians, differ by rounding alone.
+PARALLEL = 1e-4
 _SECONDS = "the times look like seconds, not ms"
 
 
@@ -31,10 +33,19 @@ def assemble(
     timings: dict[str, Floats],
     locate: Locate,
     suspect: str = _SECONDS,
+    second: Floats | None = None,
 ) -> Protocol:
     """`timings` holds a column for each key that was given: Timing's, and echo_time_ms.
-    `suspect` is the likely cause of a gradient that no coil can give."""
+    `suspect` is the likely cause of a gradient that no coil can give. `second` holds the unit
+    directions of a double encoding's second block, in place of angle_deg."""
     count = len(b_s_mm2)
+    if second is not None:
+        cause = "b is {:g} s/mm², but the second block has no direction"
+        refuse((b_s_mm2 > 0) & ~second.any(axis=1), locate, cause, b_s_mm2)
+        # Blocks along one axis make one time profile. All other angles share the same two.
+        parallel = np.linalg.norm(np.cross(direction, second), axis=1) < PARALLEL
+        opposed = np.sum(direction * second, axis=1) < 0
+        timings = timings | {"angle_deg": np.where(parallel, 180.0 * opposed, 90.0)}
     given = {"echo_time_ms": np.nan} | Timing._field_defaults | timings
     echo_ms = np.full(count, given["echo_time_ms"])
     table = np.stack([without_noise(np.full(count, given[key])) for key in Timing._fields], axis=1)
@@ -57,17 +68,22 @@ def assemble(
     amplitude = np.sqrt(b_s_mm2 * S_MM2 / np.array([_b_ms(e) for e in encodings])[member])
     peak = np.array([e.peak_per_ms for e in encodings])[member]
     deltas = np.array([e.timing[:2] for e in encodings])[member]
+    turned, turned_from = turn(vectors[member], Z, direction), None
+    if index.shape[1] > 1 and second is not None:
+        turned[:, 1] = np.linalg.norm(turned[:, 1], axis=1, keepdims=True) * second
+    elif index.shape[1] > 1:
+        turned_from = np.tile(Z, (count, 1))
     protocol = Protocol(
         profiles=profiles,
         profile=index[member],
-        q_rad_um=amplitude[:, None, None] * turn(vectors[member], Z, direction) + 0.0,
+        q_rad_um=amplitude[:, None, None] * turned + 0.0,
         echo_time_ms=echo_ms,
         storage_ms=np.array([e.storage_ms for e in encodings])[member],
         direction=direction,
         gradient_t_m=np.where(b_s_mm2 > 0, amplitude * peak / T_M, 0.0),
         small_delta_ms=deltas[:, 0],
         big_delta_ms=deltas[:, 1],
-        turned_from=np.tile(Z, (count, 1)) if index.shape[1] > 1 else None,
+        turned_from=turned_from,
     )
     mixing_ms = protocol.storage_ms[:, 1] - protocol.storage_ms[:, 0]
     check_echo(np.where(borrowed, np.nan, echo_ms), protocol.duration_ms - mixing_ms, locate)

@@ -1,6 +1,6 @@
 """From a protocol's keys to its measurements."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from spinprint.protocols.checks import Locate, check_b, check_count, check_echo
 from spinprint.protocols.directions import spread
 from spinprint.protocols.fsl import read_fsl
 from spinprint.protocols.protocol import Floats, Protocol
-from spinprint.protocols.scheme_rows import WaveformRows
+from spinprint.protocols.scheme_rows import SCHEME_UNITS, WaveformRows
 from spinprint.protocols.schemes import read_scheme
 from spinprint.protocols.spec import FILE_KEYS, TIMING_KEYS, ProtocolSpec
 from spinprint.protocols.waveforms import turned_waveform
@@ -37,7 +37,8 @@ def read_protocol(spec: Spec, where: str = "protocol") -> Protocol:
         if spec.scheme:
             return _from_scheme(spec, Path(spec.scheme), where)
         if spec.bval and spec.bvec:
-            return _generate(spec, *read_fsl(spec.bval, spec.bvec), where)
+            second = read_fsl(spec.bval, spec.bvec2)[1] if spec.bvec2 else None
+            return _generate(spec, *read_fsl(spec.bval, spec.bvec), where, second=second)
         b_s_mm2, direction, shell = _shells(spec, where)
         if spec.waveform and spec.duration_ms:
             protocol = turned_waveform(Path(spec.waveform), spec.duration_ms, b_s_mm2, direction)
@@ -55,19 +56,28 @@ def _from_scheme(spec: ProtocolSpec, path: Path, where: str) -> Protocol:
     if isinstance(scheme, WaveformRows):
         _refuse_timings(spec, path, where, pulsed=False)
         return _with_echo(scheme.protocol(), spec, where)
+    if scheme.describes(sequence := spec.sequence or "pgse", spec.given()):
+        timings = scheme.sequence_timings(sequence)
+        _refuse_repeats(spec, [*timings, *["angle_deg"] * ("x2" in scheme.columns)], path, where)
+        timings |= _timings(spec, len(scheme.columns["x"]), where, None)[0]
+        return scheme.protocol(sequence, timings)
     b_s_mm2, direction, timings = scheme.measurements()
     if not timings:
         return _generate(spec, b_s_mm2, direction, f"{where} ({path} holds no timings)")
     if complete := timings.keys() >= {"small_delta_ms", "big_delta_ms"}:
         _refuse_timings(spec, path, where, pulsed=True)
-    for key in timings.keys() & spec.given().keys():
-        raise InputError(f"{where}: {key} does not apply, since {path} has its own")
+    _refuse_repeats(spec, timings, path, where)
     if not complete:
         timings |= _timings(spec, len(b_s_mm2), where, None)[0]
-        return assemble(spec.sequence or "pgse", b_s_mm2, direction, timings, scheme.locate)
-    suspect = "check the units: a scheme has G in T/m, b in s/m² and times in seconds"
-    protocol = assemble("pgse", b_s_mm2, direction, timings, scheme.locate, suspect)
+        return assemble(sequence, b_s_mm2, direction, timings, scheme.locate)
+    protocol = assemble("pgse", b_s_mm2, direction, timings, scheme.locate, SCHEME_UNITS)
     return _with_echo(protocol, spec, where)
+
+
+def _refuse_repeats(spec: ProtocolSpec, own: Iterable[str], path: Path, where: str) -> None:
+    for key in own:
+        if key in spec.given():
+            raise InputError(f"{where}: {key} does not apply, since {path} has its own")
 
 
 def _refuse_timings(spec: ProtocolSpec, path: Path, where: str, pulsed: bool) -> None:
@@ -119,9 +129,10 @@ def _generate(
     direction: Floats,
     where: str,
     shell: np.ndarray | None = None,
+    second: Floats | None = None,
 ) -> Protocol:
     timings, locate = _timings(spec, len(b_s_mm2), where, shell)
-    return assemble(spec.sequence or "pgse", b_s_mm2, direction, timings, locate)
+    return assemble(spec.sequence or "pgse", b_s_mm2, direction, timings, locate, second=second)
 
 
 def _with_echo(

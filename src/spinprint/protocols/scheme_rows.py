@@ -1,6 +1,7 @@
 """A scheme's rows, which are in SI units, as measurements."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import LARGEST
+from spinprint.protocols.assemble import assemble
 from spinprint.protocols.checks import (
     MAX_B_S_MM2,
     MAX_SAMPLES,
@@ -18,15 +20,21 @@ from spinprint.protocols.checks import (
     log,
     refuse,
 )
-from spinprint.protocols.directions import B0_S_MM2, normalise
+from spinprint.protocols.directions import B0_S_MM2, Z, normalise
 from spinprint.protocols.protocol import S_MM2, T_M, Floats, Protocol
+from spinprint.protocols.sequences import DOUBLE, SEQUENCES
 from spinprint.protocols.waveforms import listed_waveforms
 
 # No measurement is longer than this in seconds, and hardly any is shorter in ms.
 MAX_SECONDS = 10.0
-
+SCHEME_UNITS = "check the units: a scheme has G in T/m, b in s/m² and times in seconds"
 
 _TIMES = {"Delta": "big_delta_ms", "delta": "small_delta_ms", "TE": "echo_time_ms"}
+# Columns that only sequences other than plain pulses read, with the config's keys for them.
+SEQUENCE_COLUMNS = {"ramp": "ramp_ms", "mixing": "mixing_time_ms", "frequency": "frequency_hz"}
+SECOND = ("x2", "y2", "z2")
+# Ramps and imaging gradients move b by a few per cent from what G and the timings give.
+B_AGREEMENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,37 +43,106 @@ class PulseRows:
     columns: dict[str, Floats]  # x, y, z; b, or G with Delta and delta; perhaps other times
     locate: Locate
     b_has_unit: bool = False  # then it has been put into s/mm²
+    # Headings that describe more than plain pulses, each with its key in `columns` or "".
+    sequence_headings: dict[str, str] = field(default_factory=dict)
 
     def measurements(self) -> tuple[Floats, Floats, dict[str, Floats]]:
-        """b in s/mm², unit directions, and the timings that the file has."""
+        """Read as plain pulses: b in s/mm², unit directions, and the timings that the file has."""
+        for heading in self.sequence_headings:
+            log.warning(
+                "%s: the column '%.40s' is not read; only plain pulses are, unless `sequence` "
+                "names one that takes it.",
+                *(self.path, heading),
+            )
         vectors = np.column_stack([self.columns[axis] for axis in "xyz"])
         stated = self._b() if "b" in self.columns else None
-        timings = self._timings((self.columns["G"] if stated is None else stated) == 0)
+        timings = self._timings((self.columns["G"] if stated is None else stated) == 0, _TIMES)
         b_s_mm2 = stated
         if self.columns.keys() >= {"G", "Delta", "delta"}:
             b_s_mm2 = self._b_of_pulses(vectors, timings["small_delta_ms"], timings["big_delta_ms"])
-        assert b_s_mm2 is not None
-        if stated is not None:
-            # Ramps and imaging gradients move b by a few per cent.
-            refuse(
-                np.abs(stated - b_s_mm2) > np.maximum(0.1 * stated, B0_S_MM2),
-                self.locate,
-                "b is {:g} s/mm², but G, Δ and δ give {:.4g}; check their units, or leave one out",
-                stated,
-                b_s_mm2,
+        if b_s_mm2 is None:
+            raise InputError(
+                f"{self.path}: plain pulses need b, or G with Delta and delta; "
+                "for an oscillating gradient, name its `sequence`"
             )
+        if stated is not None:
+            self._check_agreement(stated, b_s_mm2, "G, Δ and δ")
         return *normalise(b_s_mm2 if stated is None else stated, vectors, self.locate), timings
 
-    def _timings(self, unweighted: NDArray[np.bool_]) -> dict[str, Floats]:
+    def describes(self, sequence: str, given: Collection[str]) -> bool:
+        """Whether the file says more of this sequence than of plain pulses, and than the config."""
+        if "x2" in self.columns:
+            if sequence not in DOUBLE:
+                raise InputError(
+                    f"{self.path}: has a second direction, so it needs sequence: "
+                    f"{' or '.join(DOUBLE)}"
+                )
+            return True
+        keys = {SEQUENCE_COLUMNS[name] for name in self.columns.keys() & SEQUENCE_COLUMNS}
+        return sequence != "pgse" and bool(keys.intersection(SEQUENCES[sequence].keys) - {*given})
+
+    def sequence_timings(self, sequence: str) -> dict[str, Floats]:
+        """The columns that this sequence takes, under the config's keys."""
+        taken = {"small_delta_ms", "echo_time_ms", *SEQUENCES[sequence].keys}
+        names = {name: key for name, key in (_TIMES | SEQUENCE_COLUMNS).items() if key in taken}
+        spare = [h for h, name in self.sequence_headings.items() if name not in names]
+        for heading in spare + ["Delta"] * ("Delta" in self.columns.keys() - names.keys()):
+            log.warning("%s: the column '%.40s' is not read for %s.", self.path, heading, sequence)
+        unweighted = self.columns["b" if "b" in self.columns else "G"] == 0
+        frequency = self.columns.get("frequency") if names.pop("frequency", None) else None
+        timings = self._timings(unweighted, names)
+        if frequency is not None:
+            timings["frequency_hz"] = np.where(unweighted, np.nan_to_num(frequency), frequency)
+        return timings
+
+    def protocol(self, sequence: str, timings: dict[str, Floats]) -> Protocol:
+        """Read as this sequence. Where the file has no b, it follows from G and the timings."""
+        gradient = self.columns.get("G")
+        stated = self._b() if "b" in self.columns else None
+        b_s_mm2 = stated
+        if gradient is not None:
+            refuse(~(gradient >= 0), self.locate, "G cannot be {:g}", gradient)
+            # b grows as G², so any b tells the factor. This one is too weak to be called unreal.
+            trial = np.where(gradient > 0, 1e-6, 0.0)
+            along_z = np.tile(Z, (len(trial), 1))
+            peak = assemble(sequence, trial, along_z, timings, self.locate).gradient_t_m
+            refuse(np.isnan(peak), self.locate, "G is {:g} T/m but δ is 0", gradient)
+            b_s_mm2 = trial * (gradient / np.where(peak > 0, peak, 1)) ** 2
+            cause = (
+                "G of {:g} gives a b of {:.3g} s/mm²; a scheme gives G in T/m and times in seconds"
+            )
+            refuse(~(b_s_mm2 <= MAX_B_S_MM2), self.locate, cause, gradient, b_s_mm2)
+        assert b_s_mm2 is not None
+        if stated is not None:
+            self._check_agreement(stated, b_s_mm2, "G and the timings")
+            b_s_mm2 = stated
+        first = np.column_stack([self.columns[axis] for axis in "xyz"])
+        b_s_mm2, direction = normalise(b_s_mm2, first, self.locate)
+        second = None
+        if "x2" in self.columns:
+            vectors = np.column_stack([self.columns[axis] for axis in SECOND])
+            second = normalise(b_s_mm2, vectors, lambda row: f"{self.locate(row)}, second block")[1]
+        return assemble(sequence, b_s_mm2, direction, timings, self.locate, SCHEME_UNITS, second)
+
+    def _check_agreement(self, stated: Floats, implied: Floats, source: str) -> None:
+        refuse(
+            np.abs(stated - implied) > np.maximum(B_AGREEMENT * stated, B0_S_MM2),
+            self.locate,
+            "b is {:g} s/mm², but " + source + " give {:.4g}; check their units, or leave one out",
+            stated,
+            implied,
+        )
+
+    def _timings(self, unweighted: NDArray[np.bool_], keys: dict[str, str]) -> dict[str, Floats]:
         timings = {}
-        for name, key in _TIMES.items():
+        for name, key in keys.items():
             if (seconds := self.columns.get(name)) is None:
                 continue
             seconds = np.where(unweighted | (name == "TE"), np.nan_to_num(seconds), seconds)
             symbol = {"Delta": "Δ", "delta": "δ"}.get(name, name)
             refuse(~(seconds >= 0), self.locate, symbol + " cannot be {:g}", seconds)
             refuse(
-                seconds > (1 if name == "delta" else MAX_SECONDS),
+                seconds > {"delta": 1, "ramp": 0.02}.get(name, MAX_SECONDS),
                 self.locate,
                 symbol + " is {:g}, so the times look like ms; a scheme gives them in seconds, "
                 f"unless a heading states the unit, as in {name}_ms",

@@ -15,11 +15,18 @@ from spinprint.inputs.headings import (
     TIME_S,
     Column,
     component,
+    identify,
 )
 from spinprint.inputs.text import COMMENT, Table, parse_table, read_lines
 from spinprint.protocols.checks import MAX_MEASUREMENTS, Locate, check_count, log
 from spinprint.protocols.protocol import Floats
-from spinprint.protocols.scheme_rows import PulseRows, WaveformRows, is_waveform
+from spinprint.protocols.scheme_rows import (
+    SECOND,
+    SEQUENCE_COLUMNS,
+    PulseRows,
+    WaveformRows,
+    is_waveform,
+)
 
 PULSES, BVECTOR, CAMINO_WAVEFORM, MCDC_WAVEFORM = VERSIONS = (
     "STEJSKALTANNER",
@@ -31,7 +38,17 @@ MAX_MCDC_ROWS = 5_000_000
 _NUMBERED = {"1": PULSES, "2": BVECTOR, "0": BVECTOR}
 _ORDER = {PULSES: ("x", "y", "z", "G", "Delta", "delta", "TE"), BVECTOR: ("x", "y", "z", "b")}
 _WIDTHS = {PULSES: (7, 6), BVECTOR: (4,)}
-_COLUMNS = {axis: component(axis, NO_UNIT) for axis in "xyz"} | {
+
+
+def _of_block(axis: str, block: str) -> Column:
+    """A direction's component, with the number of its block before or after the axis."""
+    numbered = f"(?:g|grad|bvecs?|dir|[nuv]){block}{axis}"
+    return Column(f"(?:{component(axis).names}){block}|{numbered}", NO_UNIT)
+
+
+_DIRECTIONS = {axis: _of_block(axis, "1?") for axis in "xyz"}
+_DIRECTIONS |= {f"{axis}2": _of_block(axis, "2") for axis in "xyz"}
+_COLUMNS = _DIRECTIONS | {
     "b": B_VALUE,
     "G": Column(
         "g|g(?:rad(?:ient)?)?(?:strength|amp(?:litude)?|mag(?:nitude)?|norm)", GRADIENT_T_M
@@ -39,7 +56,11 @@ _COLUMNS = {axis: component(axis, NO_UNIT) for axis in "xyz"} | {
     "Delta": Column("(?-i:Delta|DELTA|Δ)|(?:big|large|capital)del(?:ta)?|deltabig", TIME_S),
     "delta": Column("(?-i:delta|δ)|(?:small|little)del(?:ta)?|deltasmall", TIME_S),
     "TE": Column("te|echotime", TIME_S),
+    "ramp": Column("(?:ramp|rise)(?:time)?|rt", TIME_S),
+    "mixing": Column("(?:mixing|separation)(?:time)?|t[ms]", TIME_S),
+    "frequency": Column("freq(?:uency)?", {"hz": 1.0, "khz": 1e3}),
 }
+_SEQUENCE_WORDS = re.compile(r"(?i)ramp|rise|slew|freq|tm\b|mixing|b_?delta|angle")
 # Directions such as 1 1 1 are normalised. A longer one is another quantity.
 _LONGEST_DIRECTION = 1.8
 
@@ -77,14 +98,19 @@ def _declared(path: Path, source: list[str]) -> str | None:
 def _named(table: Columns) -> PulseRows:
     if "b" in table.named:
         table.need("x", "y", "z")
+    elif "G" in table.named and "frequency" in table.named:
+        table.need("x", "y", "z", "G")
     else:
         table.need(*(_ORDER[PULSES][:6] if "G" in table.named else _ORDER[BVECTOR]))
-    for heading in table.headings:
-        if re.match(r"(?i)ramp|rise|slew|freq|tm\b|mixing|b_?delta", heading):
-            log.warning(
-                "%s: the column '%.40s' is not read; only plain pulses are.", table.path, heading
-            )
-    return PulseRows(table.path, table.named, table.locate, "b" in table.with_unit)
+    if table.named.keys() & SECOND:
+        table.need(*SECOND)
+    headings = {heading: (identify(heading, _COLUMNS) or ("",))[0] for heading in table.headings}
+    others = {
+        heading: key
+        for heading, key in headings.items()
+        if key in SEQUENCE_COLUMNS or (not key and _SEQUENCE_WORDS.match(heading))
+    }
+    return PulseRows(table.path, table.named, table.locate, "b" in table.with_unit, others)
 
 
 def _by_shape(table: Table, declared: str | None) -> PulseRows:
@@ -123,7 +149,7 @@ def _by_shape(table: Table, declared: str | None) -> PulseRows:
         raise InputError(
             f"{path}: {len(matrix)} rows of {matrix.shape[1]} numbers are no {version} scheme "
             f"({' '.join(_ORDER[version])}), in rows or in columns: the first three numbers are no "
-            f"unit directions. Name the columns in a header, among {', '.join(_COLUMNS)}"
+            f"unit directions. Name the columns in a header, among {', '.join(_ORDER[PULSES])}, b"
         )
     return rows(_ORDER[version], values)
 

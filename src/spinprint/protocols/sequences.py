@@ -9,9 +9,18 @@ import numpy as np
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.checks import MAX_TIME_MS, MIN_TIME_MS
 from spinprint.protocols.protocol import Floats, Profile
-from spinprint.protocols.shapes import Curve, as_profile, cosine, echo_pair, trapezoid
+from spinprint.protocols.shapes import (
+    Curve,
+    as_profile,
+    cosine,
+    echo_pair,
+    trapezoid,
+    trapezoidal_cosine,
+)
 
 MAX_PERIODS = 200
+# A frequency of double oscillating encoding may be rounded by this share, as 67 Hz is for 66.67.
+FREQUENCY_ROUNDING = 0.01
 
 
 class Timing(NamedTuple):
@@ -95,58 +104,121 @@ def stimulated_echo(timing: Timing, b_ms_um2: float) -> Encoding:
     return encoding._replace(storage_ms=(pulse + margin, pulse + gap - margin))
 
 
-def ogse(timing: Timing, b_ms_um2: float) -> Encoding:
-    """Two cosine lobes of length δ, whose starts are Δ apart."""
+def _period_ms(timing: Timing, sequence: str) -> float:
     if not timing.frequency_hz > 0:
-        raise InputError("ogse needs a frequency_hz above 0")
-    period = 1e3 / timing.frequency_hz
-    fitting = np.floor(_given(timing.big_delta_ms / period, 2) + 1e-6)
-    delta = _given(timing.small_delta_ms, max(float(fitting), 1) * period)
-    timing = timing._replace(small_delta_ms=delta, big_delta_ms=_given(timing.big_delta_ms, delta))
-    _check_pair(timing)
-    periods = delta / period
-    if abs(2 * periods - round(2 * periods, 0)) < 1e-6 * periods:
+        raise InputError(f"{sequence} needs a frequency_hz above 0")
+    return 1e3 / timing.frequency_hz
+
+
+def _periods(timing: Timing, rounding: float) -> float:
+    """The periods in δ. A count within the share `rounding` of whole half periods is made whole."""
+    delta = timing.small_delta_ms
+    periods = delta / (1e3 / timing.frequency_hz)
+    if abs(2 * periods - round(2 * periods, 0)) < 2 * rounding * periods:
         periods = round(2 * periods, 0) / 2
     if not 0.25 <= periods <= MAX_PERIODS:
         raise InputError(
             f"frequency_hz of {timing.frequency_hz:g} puts {periods:.3g} periods in small_delta_ms "
             f"of {delta:g}; a lobe holds from 0.25 to {MAX_PERIODS}"
         )
-    curve = echo_pair(cosine(delta, periods, b_ms_um2), max(timing.big_delta_ms, delta))
-    return _along_z(curve, 2 * np.pi / period, timing)
+    return periods
 
 
-def double_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
-    """Two equal PGSE blocks with a pause between them, the second turned from z towards x."""
-    block = pgse(timing, b_ms_um2)
-    (first,) = block.profiles
+def _oscillation(timing: Timing, periods: float, b_ms_um2: float) -> tuple[Curve, float]:
+    """q under a cosine, or with a ramp under cosine-like trapezoids; and that gradient's peak."""
+    delta, ramp = timing.small_delta_ms, timing.ramp_ms
+    if not ramp:
+        return cosine(delta, periods, b_ms_um2), 2 * np.pi * periods / delta
+    # The first and the last plateau lose half a ramp at their outer end, and one at the reversal.
+    quarter = delta / periods / 4
+    last = delta - quarter * max(np.arange(1, 4 * periods, 2), default=0)
+    if ramp > (longest := min(quarter, last) / 1.5) * (1 + 1e-9):
+        raise InputError(
+            f"ramp_ms of {ramp:g} is too long for {periods:.4g} periods in small_delta_ms of "
+            f"{delta:g}, since the ramps would overlap; it can be at most {longest:.3g}"
+        )
+    return trapezoidal_cosine(delta, periods, ramp, b_ms_um2), 1.0
+
+
+def ogse(timing: Timing, b_ms_um2: float) -> Encoding:
+    """Two oscillating lobes of length δ, whose starts are Δ apart."""
+    period, ramp = _period_ms(timing, "ogse"), timing.ramp_ms
+    fitting = np.floor(_given((timing.big_delta_ms - ramp) / period, 2) + 1e-6)
+    delta = _given(timing.small_delta_ms, max(float(fitting), 1) * period)
+    big_delta = _given(timing.big_delta_ms, delta + ramp)
+    timing = timing._replace(small_delta_ms=delta, big_delta_ms=big_delta)
+    _check_pair(timing)
+    lobe, peak_per_ms = _oscillation(timing, _periods(timing, 5e-7), b_ms_um2)
+    return _along_z(echo_pair(lobe, max(big_delta, delta + ramp)), peak_per_ms, timing)
+
+
+def _twice(block: Encoding) -> Encoding:
+    """A block, and after a pause the same again, turned from z towards x."""
+    (first,), size, timing = block.profiles, block.vectors[0, 2], block.timing
     later = first.times_ms + first.duration_ms + _given(timing.mixing_time_ms, 0)
     if timing.angle_deg % 180 == 0:
         sign = -1 if timing.angle_deg % 360 else 1
-        curve = np.append(first.times_ms, later), np.append(first.q, sign * first.q)
+        curve = np.append(first.times_ms, later), size * np.append(first.q, sign * first.q)
         return _along_z(curve, block.peak_per_ms, timing)
     second, _ = as_profile(np.append(0, later), np.append(0, first.q))
     angle = math.radians(timing.angle_deg)
-    vectors = np.array([[0, 0, 1], [math.sin(angle), 0, math.cos(angle)]])
+    vectors = size * np.array([[0, 0, 1], [math.sin(angle), 0, math.cos(angle)]])
     return block._replace(profiles=(first, second), vectors=vectors)
+
+
+def double_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
+    """Two equal PGSE blocks."""
+    return _twice(pgse(timing, b_ms_um2))
+
+
+def double_oscillating_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
+    """Two equal oscillating lobes of length δ, each of which refocuses by itself."""
+    delta = _given(timing.small_delta_ms, 2 * _period_ms(timing, "dode"))
+    if delta < MIN_TIME_MS:
+        hint = "; it looks like seconds" if delta else ""
+        raise InputError(f"δ (small_delta_ms) of {delta:g} ms is under {MIN_TIME_MS} ms{hint}")
+    if delta > MAX_TIME_MS:
+        raise InputError(f"δ (small_delta_ms) of {delta:g} ms is past {MAX_TIME_MS:g} ms")
+    timing = timing._replace(small_delta_ms=delta)
+    if 2 * (periods := _periods(timing, FREQUENCY_ROUNDING)) % 1:
+        nearest = max(round(2 * periods), 1) / 2
+        raise InputError(
+            f"frequency_hz of {timing.frequency_hz:g} puts {periods:.3g} periods in small_delta_ms "
+            f"of {delta:g}, but a block of dode refocuses only after whole half periods, "
+            f"as at {1e3 * nearest / delta:.6g} Hz"
+        )
+    return _twice(_along_z(*_oscillation(timing, periods, b_ms_um2), timing))
 
 
 class Sequence(NamedTuple):
     # Takes the largest b that the profiles must be fine enough for.
     encode: Callable[[Timing, float], Encoding]
-    keys: tuple[str, ...]  # beside δ, Δ and the echo time
+    keys: tuple[str, ...]  # beside δ and the echo time
     aliases: tuple[str, ...]
 
 
 SEQUENCES = {
-    "pgse": Sequence(pgse, ("ramp_ms",), ("sde", "stejskal_tanner")),
-    "ogse": Sequence(ogse, ("frequency_hz",), ("cosine_ogse", "ogse_cosine", "oscillating")),
+    "pgse": Sequence(pgse, ("big_delta_ms", "ramp_ms"), ("sde", "stejskal_tanner")),
+    "ogse": Sequence(
+        ogse,
+        ("big_delta_ms", "ramp_ms", "frequency_hz"),
+        ("cosine_ogse", "ogse_cosine", "oscillating"),
+    ),
     "dde": Sequence(
         double_encoding,
-        ("ramp_ms", "mixing_time_ms", "angle_deg"),
+        ("big_delta_ms", "ramp_ms", "mixing_time_ms", "angle_deg"),
         ("double_encoding", "double_diffusion_encoding", "double", "double_pgse", "dpfg", "dpgse"),
     ),
+    "dode": Sequence(
+        double_oscillating_encoding,
+        ("ramp_ms", "frequency_hz", "mixing_time_ms", "angle_deg"),
+        ("double_oscillating_encoding", "double_oscillating", "double_ogse"),
+    ),
     "stimulated_echo": Sequence(
-        stimulated_echo, ("ramp_ms", "mixing_time_ms"), ("ste", "pgste", "steam", "stimulated")
+        stimulated_echo,
+        ("big_delta_ms", "ramp_ms", "mixing_time_ms"),
+        ("ste", "pgste", "steam", "stimulated"),
     ),
 }
+# Those whose second block may have a direction of its own in each measurement.
+DOUBLE = ("dde", "dode")

@@ -60,6 +60,29 @@ def trapezoid(delta_ms: float, big_delta_ms: float, ramp_ms: float, b_ms_um2: fl
     return times, np.clip((times[:, None] - starts) / delta_ms, 0, 1) @ weights / 2
 
 
+def trapezoidal_cosine(delta_ms: float, periods: float, ramp_ms: float, b_ms_um2: float) -> Curve:
+    """q under a gradient of ±1 that has the sign of a cosine, and takes `ramp_ms` from 0 to 1.
+
+    As for a trapezoid, it starts to fall `delta_ms` after it starts to rise. Each reversal takes
+    two ramps and is centred on the cosine's zero, so every lobe has the area of a square one.
+    """
+    quarter = delta_ms / periods / 4
+    reversals = quarter * np.arange(1, 4 * periods, 2)
+    middles = ramp_ms / 2 + np.concatenate([[0], reversals, [delta_ms]])
+    levels = np.concatenate([[0], (-1.0) ** np.arange(len(reversals) + 1), [0]])
+    jumps = np.diff(levels)
+    widths = ramp_ms * np.abs(jumps)
+    # Each ramp is the mean of steps at Gauss's nodes, as in `trapezoid`.
+    share = jumps**2 @ widths**3 / 240 / (quarter**2 * delta_ms / 3)
+    steps = max(2, math.ceil(_fineness(b_ms_um2) * share**0.25))
+    nodes, weights = np.polynomial.legendre.leggauss(steps)
+    starts = (middles[:, None] + np.outer(widths / 2, nodes)).ravel()
+    times = np.concatenate([[0], starts, [delta_ms + ramp_ms]])
+    gradient = np.append(0, np.cumsum(np.outer(jumps, weights / 2)))
+    gradient[::steps] = levels  # exactly, so that plateaus are equal
+    return times, np.append(0, np.cumsum(gradient * np.diff(times)))
+
+
 def cosine(delta_ms: float, periods: float, b_ms_um2: float) -> Curve:
     """q = sin(ωt) under a cosine gradient: the nearest broken line in the least-squares sense."""
     from scipy.linalg import solveh_banded

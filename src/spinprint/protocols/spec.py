@@ -7,10 +7,10 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from spinprint.inputs.models import Strict, nearest, plain
 from spinprint.protocols.checks import MAX_MEASUREMENTS, MAX_TIME_MS, MIN_TIME_MS
-from spinprint.protocols.sequences import SEQUENCES, Timing
+from spinprint.protocols.sequences import DOUBLE, SEQUENCES, Timing
 
 TIMING_KEYS = (*Timing._fields, "echo_time_ms")
-FILE_KEYS = ("scheme", "bval", "bvec", "waveform")
+FILE_KEYS = ("scheme", "bval", "bvec", "bvec2", "waveform")
 # Each source's own keys, which it all needs. The first source with its first key given is meant.
 SOURCES = {
     "scheme": ("scheme",),
@@ -31,6 +31,9 @@ class ProtocolSpec(Strict):
     )
     bval: str | None = Field(None, min_length=1, description="FSL b-values, in s/mm².")
     bvec: str | None = Field(None, min_length=1, description="FSL directions.")
+    bvec2: str | None = Field(
+        None, min_length=1, description="FSL directions of the second block of dde or dode."
+    )
     waveform: str | None = Field(
         None, min_length=1, description="An effective gradient, samples × 3: text, CSV or .npy."
     )
@@ -43,12 +46,16 @@ class ProtocolSpec(Strict):
     small_delta_ms: Numbers = Field(None, description="δ, a pulse's length; 0 for narrow pulses.")
     big_delta_ms: Numbers = Field(None, description="Δ, from one pulse's start to the next's.")
     echo_time_ms: Numbers = Field(None, description="How long T2 acts.")
-    ramp_ms: Numbers = Field(None, description="A pulse's rise time.")
-    frequency_hz: Numbers = Field(None, description="The frequency of ogse.")
-    mixing_time_ms: Numbers = Field(
-        None, description="A stimulated echo's storage time, or the pause between dde's blocks."
+    ramp_ms: Numbers = Field(
+        None, description="A pulse's rise time. It makes ogse and dode trapezoidal."
     )
-    angle_deg: Numbers = Field(None, description="The angle between dde's blocks; 90 if absent.")
+    frequency_hz: Numbers = Field(None, description="The frequency of ogse or dode.")
+    mixing_time_ms: Numbers = Field(
+        None, description="A stimulated echo's storage time, or the pause between two blocks."
+    )
+    angle_deg: Numbers = Field(
+        None, description="The angle between the blocks of dde or dode; 90 if absent."
+    )
 
     @field_validator("shells_s_mm2", *TIMING_KEYS, mode="before")
     @classmethod
@@ -109,15 +116,22 @@ class ProtocolSpec(Strict):
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         given = self.given()
-        if "bvec" in given and not given.keys() & {"bval", "scheme"}:
-            raise ValueError("bvec needs bval")
+        for key in ("bvec", "bvec2"):
+            if key in given and not given.keys() & {"bval", "scheme"}:
+                raise ValueError(f"{key} needs bval")
         source = next((key for key in SOURCES if key in given), None)
         if source is None:
             raise ValueError("give scheme, bval and bvec, waveform, or shells_s_mm2")
         sequence = self.sequence or "pgse"
         allowed = {*SOURCES[source], "echo_time_ms"}
         if source != "waveform":
-            allowed |= {"sequence", "small_delta_ms", "big_delta_ms", *SEQUENCES[sequence].keys}
+            allowed |= {"sequence", "small_delta_ms", *SEQUENCES[sequence].keys}
+        if source == "bval" and self.bvec2:
+            if sequence not in DOUBLE:
+                raise ValueError(f"bvec2 needs sequence: {' or '.join(DOUBLE)}")
+            if "angle_deg" in given:
+                raise ValueError("angle_deg does not apply together with bvec2, which sets it")
+            allowed.add("bvec2")
         for key in given:
             if key in allowed:
                 continue
