@@ -1,0 +1,1 @@
+"""Bundles of fibres that wind past each other in a periodic cube."""

@@ -1,0 +1,92 @@
+"""From a request to a bundle that meets it, or else to the densest one that can be had."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spinprint.substrates.bundles import watson
+from spinprint.substrates.bundles.chains import Chains
+from spinprint.substrates.bundles.layout import Detour, lay_out, least_box
+from spinprint.substrates.bundles.packing import Packing
+from spinprint.substrates.bundles.request import Request
+
+# A box of about so many mean radii stands for any larger one in trials.
+TRIAL_BOX = 40.0
+# The most layouts that are tried, and the most of them that are taken past the rough stages.
+TRIALS, FINISHES = 6, 3
+# How far ⟨cos²⟩ may be from Watson's in a result. Trials aim far closer.
+WORST_MISS = 0.03
+
+
+def _calibrated(request: Request, seed: tuple[int, ...]) -> tuple[Chains, Detour] | None:
+    """A bundle whose layout left the right room in its ODI for its detours, and that room.
+
+    The secant method finds the room at which ⟨cos²⟩ comes out as Watson's. A layout is given up
+    after the rough stages if it is plain by then that it will miss.
+    """
+    spread = min(1 - watson.mean_cos2(request.odi), 0.25)
+    tolerance = 0.04 * spread + 1e-4
+    detour, drift = Detour(min(spread / 2, 0.17 * request.fraction**2)), 0.0
+    last: tuple[float, float] | None = None
+    finished: list[tuple[float, Chains, Detour]] = []
+    for trial in range(TRIALS):
+        fibres = lay_out(request, detour, np.random.default_rng([*seed, trial + 1]))
+        packing = Packing(request, fibres)
+        if not packing.roughly():
+            break
+        rough_miss, shrinkage = packing.miss, float(fibres.radii[0] / packing.fibres.radii[0]) ** 2
+        promising = abs(rough_miss + drift) < 2 * tolerance and abs(shrinkage - 1) < 0.04
+        if promising or trial >= TRIALS - FINISHES:
+            parted = packing.finish()
+            finished.append((abs(packing.miss) if parted else np.inf, packing.chains, detour))
+            if finished[-1][0] < tolerance or len(finished) == FINISHES:
+                break
+            drift = min(packing.miss - rough_miss, 0)
+        slope = 1.5
+        if last and detour.sin2 != last[0]:
+            slope = float(np.clip((rough_miss - last[1]) / (detour.sin2 - last[0]), 1, 3))
+        last = detour.sin2, rough_miss
+        room = float(np.clip(detour.sin2 - (rough_miss + drift) / slope, 0, spread))
+        detour = Detour(room, detour.volume * shrinkage)
+    best = min(finished, key=lambda trial: trial[0], default=None)
+    return best[1:] if best and best[0] < np.inf else None
+
+
+def trial_of(request: Request) -> Request:
+    """The same bundle in a box that is quick to fill, and still holds enough fibres."""
+    box = TRIAL_BOX * max(1, (300 / replace(request, box=TRIAL_BOX).passes) ** 0.5 / 1.5)
+    box = max(box, 1.2 * least_box(request))
+    return replace(request, box=box) if request.box > 1.25 * box else request
+
+
+def pack(request: Request, seed: tuple[int, ...]) -> Chains | None:
+    """None if the fibres jam. A large box is tried in small first, so that this is soon known."""
+    trial = trial_of(request)
+    if (calibrated := _calibrated(trial, seed)) is None:
+        return None
+    chains, detour = calibrated
+    if trial is request:
+        return chains
+    packing = Packing(request, lay_out(request, detour, np.random.default_rng([*seed, 0])))
+    return packing.chains if packing.roughly() and packing.finish() else None
+
+
+def is_dispersed_as_asked(request: Request, chains: Chains) -> bool:
+    return abs(chains.cos2(chains.axes) - watson.mean_cos2(request.odi)) < WORST_MISS
+
+
+def densest(request: Request, seed: tuple[int, ...]) -> float:
+    """The highest fraction below the request's, in hundredths, that bisection reaches."""
+
+    def reached(percent: int) -> bool:
+        chains = pack(trial_of(replace(request, fraction=percent / 100)), seed)
+        return chains is not None and is_dispersed_as_asked(request, chains)
+
+    high = min(int(np.ceil(round(100 * request.fraction, 6))), 87)
+    low = min(high - 2, 70)
+    while low > 0 and not reached(low):
+        high, low = low, max(low - 8, 0)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if reached(middle) else (low, middle)
+    return max(low, 0) / 100
