@@ -26,6 +26,7 @@ add_subdirectory(src/spinprint/solvers/walk)
 add_subdirectory(src/spinprint/substrates/cells)
 add_subdirectory(src/spinprint/solvers/pde)
 add_subdirectory(src/spinprint/substrates/packing)
+add_subdirectory(src/spinprint/substrates/bundles)
 add_subdirectory(src/spinprint/fitting)
 
 # The workflow ships inside the package, for `spinprint build`.

@@ -68,6 +68,7 @@ SIMPLE = {
     "crossing": {"radius_um": 3, "fraction": 0.6, "angle_deg": 50},
     "gamma": PACK | {"fraction": 0.6},
     "spheres": PACK | {"fraction": 0.4},
+    "bundle": {"shape": 1e4, "mean_radius_um": 2, "fraction": 0.4, "odi": 0.1, "box_um": 20},
 }
 NAMES = [*SIMPLE, "mesh", "mask", "open mesh", "labels", "section", "sphere_list"]
 TWO_SIDED = NAMES[6:]

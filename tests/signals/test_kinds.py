@@ -101,7 +101,7 @@ def test_every_parameter_changes_the_signal_or_is_refused(name, tmp_path):
     settings = {"walkers": 2000, "time_steps": 60}
     plain = spinprint.simulate(spec, protocol, **settings)["signal"]
     two_sided = name in geometries.TWO_SIDED
-    sheathed = ("cylinder", "capped", "hexagonal", "square", "gamma", "sphere_list")
+    sheathed = ("cylinder", "capped", "hexagonal", "square", "gamma", "sphere_list", "bundle")
     for key, value, applies in [
         ("diffusivity_um2_ms", 1, True),
         ("intra_diffusivity_um2_ms", 0.5, two_sided),

@@ -35,7 +35,7 @@ def test_nvrtc_compiles_without_spills(kernel, active):
     [(name, {}) for name in geometries.NAMES]
     + [("sphere", {"relaxivity_um_ms": 0.02})]
     + [(name, {"permeability_um_ms": 0.1}) for name in ("square", "gamma", "mesh", "mask")]
-    + [(name, {"permeability_um_ms": 0.1}) for name in ("labels", "sphere_list")],
+    + [(name, {"permeability_um_ms": 0.1}) for name in ("labels", "sphere_list", "bundle")],
 )
 def test_same_walk_as_the_cpu(cuda, name, walls, tmp_path):
     arguments = geometries.substrate(name, tmp_path) | walls, pgse([0, 1000], small=1, big=2)

@@ -32,7 +32,7 @@ def test_shipped_configs_build(path):
     jsonschema.validate(settings, config_schema())
     entries = plan(settings).entries
     # These take a minute. test_examples.py builds a part of the last two.
-    if path.stem not in ("config", "living-brain", "fixed-tissue"):
+    if path.stem not in ("bundles", "config", "living-brain", "fixed-tissue"):
         build(settings | {"simulation": {"walkers": 64, "time_steps": 200, "backend": "cpu"}})
         assert len(spinprint.open_dictionary(settings["output"]).index) == entries
 

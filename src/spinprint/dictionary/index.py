@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from spinprint.dictionary.derived import derived_parameters
-from spinprint.substrates.base import COLUMNS, Morphometry, Substrate
+from spinprint.substrates.base import COLUMNS, OPTIONAL_COLUMNS, Morphometry, Substrate
 from spinprint.substrates.kinds import kind_of
 
 if TYPE_CHECKING:
@@ -28,9 +28,10 @@ def build_index(entries: Iterable[tuple[str, Substrate, Morphometry, str]]) -> "
     """Each entry comes with its substrate's name first, and its method last."""
     import pandas as pd
 
-    given, derived = [], []
+    given, derived, optional = [], [], []
     for name, substrate, morphometry, method in entries:
         given.append({"substrate": name} | _parameters(substrate))
+        optional.append({key: morphometry[key] for key in OPTIONAL_COLUMNS if key in morphometry})
         derived.append(
             [
                 substrate.intra_fraction(morphometry),
@@ -44,7 +45,7 @@ def build_index(entries: Iterable[tuple[str, Substrate, Morphometry, str]]) -> "
     index, measured = pd.DataFrame(given), pd.DataFrame(derived, columns=columns)
     if "mean_radius_um" in index:  # it then stands among the parameters, and keeps given values
         index["mean_radius_um"] = index["mean_radius_um"].fillna(measured.pop("mean_radius_um"))
-    index = index.join(measured)
+    index = index.join(measured).join(pd.DataFrame(optional))
     return index.join(derived_parameters(index).drop(columns="mean_radius_um"))
 
 

@@ -28,7 +28,10 @@ def _bytes_in(file: str | None) -> int:
 def geometry_cost(morphometry: Morphometry, file: str | None, scales: int) -> Cost:
     elements, file_mb = morphometry.get("elements", 0), _bytes_in(file) / 1e6
     memory = BASE_MB + 4e-3 * elements + min(10 * file_mb, 16000)
-    return Cost(START_S + (1.5e-5 + 5e-6 * scales) * elements + 0.1 * file_mb, ceil(memory))
+    seconds = START_S + (1.5e-5 + 5e-6 * scales) * elements + 0.1 * file_mb
+    # A kind that generates its geometry may know better what that takes.
+    own_s, own_mb = morphometry.get("build_s", 0), morphometry.get("build_mb", 0)
+    return Cost(seconds + own_s, ceil(memory + own_mb))
 
 
 def dictionary_cost(entries: int, measurements: int) -> Cost:

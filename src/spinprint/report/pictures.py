@@ -12,7 +12,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from spinprint.report import tissue_pictures
+from spinprint.report import bundle_picture, tissue_pictures
 from spinprint.report.families import spread
 from spinprint.report.markup import Markup, tag
 from spinprint.substrates import regions
@@ -188,6 +188,7 @@ _PAINTERS: dict[type, Callable[[Any, float], Picture]] = {
     regions.BoxedMesh: _boxed_mesh,
     regions.Labelled: _sliced(tissue_pictures.labelled),
     regions.United: _sliced(tissue_pictures.united),
+    regions.Bundled: _sliced(bundle_picture.bundled),
     regions.Tube: _sliced(tissue_pictures.tube),
 }
 

@@ -13,6 +13,11 @@ Parameters = dict[str, Any]
 # Numbers about a built geometry. Those named in COLUMNS go into the index.
 Morphometry = dict[str, Any]
 COLUMNS = ("mean_radius_um", "weighted_radius_um", "volume_um3", "surface_to_volume_per_um")
+# These go there too, but only if some entry has them.
+OPTIONAL_COLUMNS = (
+    *("measured_fraction", "measured_odi", "end_to_end_odi", "measured_crossing_deg"),
+    *("tortuosity", "radius_cv"),
+)
 
 INSIDE, OUTSIDE, BOTH = (True,), (False,), (True, False)
 _NEEDS = {

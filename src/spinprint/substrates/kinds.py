@@ -23,6 +23,7 @@ KINDS = {
     "swc": "real_cells.Swc",
     "sphere_list": "sphere_list.SphereList",
     "axon": "axon.Axon",
+    "bundle": "bundles.kind.BundleKind",
 }
 
 
@@ -32,7 +33,7 @@ def kind_of(parameters: Parameters, where: str) -> type[Substrate]:
         raise InputError(f"{where}.kind is missing; known: {', '.join(KINDS)}")
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"{where}.kind: unknown kind '{kind}'; {nearest(kind, KINDS)}")
-    module, name = KINDS[kind].split(".")
+    module, name = KINDS[kind].rsplit(".", 1)
     return getattr(import_module(f"spinprint.substrates.{module}"), name)
 
 

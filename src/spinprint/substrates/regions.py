@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 if TYPE_CHECKING:
+    from spinprint.substrates.bundles.bundle import Bundle
     from spinprint.substrates.cells import BoxedSurface, Labels, Surface, Voxels
     from spinprint.substrates.cells.spheres import Spheres
     from spinprint.substrates.packing import Pack
@@ -100,6 +101,13 @@ class United:
 
     spheres: "Spheres"
     sides: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Bundled(United):
+    """Unions of spheres that are the fibres of a bundle."""
+
+    bundle: "Bundle"
 
 
 @dataclass(frozen=True)
