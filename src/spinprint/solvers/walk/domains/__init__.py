@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from spinprint.solvers.walk.domains import axon, labels, mask, mesh, pack, regular, spheres
+from spinprint.solvers.walk.domains import axon, bundle, labels, mask, mesh, pack, regular, spheres
 from spinprint.solvers.walk.domains.base import Domain
 from spinprint.substrates import regions
 
@@ -18,6 +18,7 @@ _BUILDERS: dict[type, Callable[[Any], Domain]] = {
     regions.BoxedMesh: mesh.MeshDomain,
     regions.Labelled: labels.labelled,
     regions.United: spheres.SphereDomain,
+    regions.Bundled: bundle.bundled,
     regions.Tube: axon.axon,
 }
 

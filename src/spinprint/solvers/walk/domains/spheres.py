@@ -32,9 +32,9 @@ def _records(caps: Caps, radii: np.ndarray, which: np.ndarray) -> np.ndarray:
     return records
 
 
-def _grid(box: np.ndarray, count: int) -> np.ndarray:
+def _grid(box: np.ndarray, count: int, fewest: float) -> np.ndarray:
     """Cells of about equal sides, and at least four along each axis."""
-    wanted = min(max(CELLS_A_SPHERE * count, FEWEST_CELLS), MOST_CELLS)
+    wanted = min(max(CELLS_A_SPHERE * count, fewest), MOST_CELLS)
     side = (box.prod() / wanted) ** (1 / 3)
     while (cells := np.maximum(4, np.round(box / side))).prod() > 2 * wanted:
         side *= 1.1
@@ -42,9 +42,12 @@ def _grid(box: np.ndarray, count: int) -> np.ndarray:
 
 
 class SphereDomain(Domain):
-    def __init__(self, region: regions.United) -> None:
+    def __init__(
+        self, region: regions.United, pilot_order: float = CREASED, fewest: float = FEWEST_CELLS
+    ) -> None:
+        """`fewest` is the least number of cells in the grid."""
         self._spheres = spheres = region.spheres
-        cells = _grid(spheres.box_um, len(spheres.cells))
+        cells = _grid(spheres.box_um, len(spheres.cells), fewest)
         size = spheres.box_um / cells
         self._which, self._centres = which, centres = spheres.images(HALF_WIDTH * size)
         table = np.zeros((4, len(which) + RUN), np.float32)
@@ -67,7 +70,7 @@ class SphereDomain(Domain):
         super().__init__(
             "Unions",
             3,
-            Walls(radius, pilot_order=CREASED),
+            Walls(radius, pilot_order=pilot_order),
             arrays,
             tuple(size),
             tuple(cells),
