@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinprint.protocols.protocol import Floats, Profile, Protocol
+from spinprint.solvers.mcf.cumulants import Polynomials
 
 Indices = NDArray[np.intp]
 
 RESOLUTION_RAD_UM = 1e-11  # steps of q closer than this are equal
 FEW = 17  # up to this many magnitudes of one shape are solved directly
 # These bound the memory: rows sorted at once, and those rows times their grid's length.
-BLOCK_ROWS, BLOCK_TIMES = 4096, 500_000
+BLOCK_ROWS, BLOCK_TIMES = 16_384, 500_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,16 @@ class Batch:
     steps_rad_um: Floats  # the change of q: history × piece × axis
     tail_ms: Floats  # each row's time from the last piece to its reading
     scales: Floats | None = None
+
+    @cached_property
+    def polynomials(self) -> Polynomials:
+        return Polynomials(self.steps_rad_um)
+
+
+@lru_cache(6)
+def shared_batches(protocol: Protocol, first_axis: int, end_axis: int) -> list[Batch]:
+    """`batches`, kept for the other pores of a task."""
+    return batches(protocol, slice(first_axis, end_axis))
 
 
 def batches(protocol: Protocol, axes: slice) -> list[Batch]:

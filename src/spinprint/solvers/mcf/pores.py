@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats, Protocol
-from spinprint.solvers.mcf.batches import batches
+from spinprint.solvers.mcf.batches import shared_batches
 from spinprint.solvers.mcf.quadrature import average, tabulated
 from spinprint.solvers.mcf.truncation import Pore, solve
 
@@ -106,7 +106,7 @@ def _loss(
     dimension: int, protocol: Protocol, diffusivity: float, relaxivity: float
 ) -> Callable[[float], Floats]:
     """1 − signal, by radius. Averaging that keeps a row without any at exactly 1."""
-    work = batches(protocol, slice(dimension))
+    work = shared_batches(protocol, 0, dimension)
 
     def one(radius_um: float) -> Floats:
         signal = np.empty(len(protocol))
@@ -130,7 +130,7 @@ def _slab(
     if width_um is None:
         return unbounded
     signal = np.empty(len(protocol))
-    for batch in batches(protocol, slice(axis, axis + 1)):
+    for batch in shared_batches(protocol, axis, axis + 1):
         # Once no path meets both walls, their effect falls exactly as 1/width.
         time_ms = batch.pieces_ms.sum() + (batch.tail_ms.max() if relaxivity else 0)
         solved_um = min(width_um, SPAN * sqrt(2 * diffusivity * time_ms) or width_um)

@@ -6,7 +6,7 @@ from math import inf, sqrt
 import numpy as np
 
 from spinprint.protocols import Protocol
-from spinprint.solvers.mcf.batches import FEW, Batch, batches
+from spinprint.solvers.mcf.batches import FEW, Batch, shared_batches
 from spinprint.solvers.mcf.pores import SPAN
 from spinprint.solvers.mcf.truncation import Pore, Solver, TooWide
 from spinprint.substrates.base import Parameters
@@ -23,11 +23,6 @@ def _extremes(protocol: Protocol) -> tuple[float, float]:
     peaks = np.array([np.abs(profile.q).max() for profile in protocol.profiles])
     q_rad_um = np.linalg.norm(protocol.q_rad_um, axis=2) * peaks[protocol.profile]
     return float(q_rad_um.sum(axis=1).max()), float(protocol.duration_ms.min())
-
-
-@lru_cache(8)
-def _batches(protocol: Protocol, first_axis: int, end_axis: int) -> list[Batch]:
-    return batches(protocol, slice(first_axis, end_axis))
 
 
 def _seconds(pore: Pore, batch: Batch) -> float:
@@ -62,5 +57,7 @@ def wide_solves(pore: Parameters, mean_radius_um: float | None, protocol: Protoc
         if dimension == 1:
             radius_um = min(radius_um, SPAN * sqrt(2 * diffusivity * protocol.end_ms.max()) / 2)
         one = Pore(dimension, radius_um, diffusivity, 0.0)
-        seconds += [_seconds(one, batch) for batch in _batches(protocol, first_axis, end_axis)]
+        seconds += [
+            _seconds(one, batch) for batch in shared_batches(protocol, first_axis, end_axis)
+        ]
     return seconds

@@ -99,7 +99,8 @@ class Mcf(Task):
     def cost(self, morphometry: Morphometry) -> Cost:
         protocol = self.protocol
         pieces = sum(len(profile.q) for profile in protocol.profiles)
-        directions = len(protocol) if protocol.profile.shape[1] > 1 else 1
+        # Past a few hundred directions, a turning gradient is interpolated.
+        directions = min(len(protocol), 400) if protocol.profile.shape[1] > 1 else 1
         solves = len(self.compartments)
         if "elements" in morphometry:
             waters = {_water(dict(pore)) for pore in self.members}

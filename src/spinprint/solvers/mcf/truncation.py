@@ -10,6 +10,7 @@ from spinprint.protocols.protocol import Floats
 from spinprint.solvers.mcf.basis import modes
 from spinprint.solvers.mcf.batches import FEW, Batch
 from spinprint.solvers.mcf.chebyshev import doubling_series
+from spinprint.solvers.mcf.cumulants import FEWEST_HISTORIES, by_cumulants
 from spinprint.solvers.mcf.propagation import propagate
 
 # Between two truncations. The promise is 1e-5, and interpolation and packs add their own errors.
@@ -79,15 +80,19 @@ class Solver:
         basis = modes(self.pore.dimension, degree, self.robin)
         return propagate(self.pore.dimension, basis, self.times, phases, self.tails, ceiling)
 
+    def settle(self, probes: Floats) -> Floats:
+        """Refine the truncation until it suits these histories, and give their signals."""
+        coarse = self._solve(probes, self.degree, self.ceiling)
+        while abs((fine := self._solve(probes, *self._finer())) - coarse).max() > TOLERANCE:
+            coarse, (self.degree, self.ceiling) = fine, self._finer()
+            self._check_degree(allowance=2)
+        self.settled = True
+        return fine
+
     def __call__(self, phases: Floats) -> Floats:
         """The signal, as history × tail."""
         if not self.settled:
-            probes = _probes(phases)
-            coarse = self._solve(probes, self.degree, self.ceiling)
-            while abs((fine := self._solve(probes, *self._finer())) - coarse).max() > TOLERANCE:
-                coarse, (self.degree, self.ceiling) = fine, self._finer()
-                self._check_degree(allowance=2)
-            self.settled = True
+            fine = self.settle(probes := _probes(phases))
             if probes is phases:
                 return fine
         return self._solve(phases, self.degree, self.ceiling)
@@ -120,6 +125,16 @@ def _interpolate(solver: Solver, scales: Floats) -> Floats:
     return at(scales)
 
 
+def _all_histories(solver: Solver, batch: Batch) -> Floats:
+    phases = solver.phases
+    if len(phases) >= FEWEST_HISTORIES:
+        solver.settle(_probes(phases))
+        found = by_cumulants(batch.polynomials, lambda nodes: solver(phases[nodes]), 2 * TOLERANCE)
+        if found is not None:
+            return found
+    return solver(phases)
+
+
 def solve(pore: Pore, batch: Batch) -> Floats:
     """The signal of each of the batch's rows."""
     tails, tail = np.zeros(1), np.zeros_like(batch.member)
@@ -127,7 +142,7 @@ def solve(pore: Pore, batch: Batch) -> Floats:
         tails, tail = np.unique(batch.tail_ms, return_inverse=True)
     solver = Solver(pore, batch, tails)
     if batch.scales is None:
-        signal, moving = solver(solver.phases), batch.steps_rad_um.any(axis=(1, 2))
+        signal, moving = _all_histories(solver, batch), batch.steps_rad_um.any(axis=(1, 2))
     else:
         signal, moving = _interpolate(solver, batch.scales), batch.scales > 0
     if not pore.relaxivity_um_ms:
