@@ -47,7 +47,8 @@ def spread_powder(
     swings = [np.abs(np.diff(profile.q)).sum() / 2 for profile in protocol.profiles]
     for row in np.flatnonzero(protocol.powder):
         q = float(np.linalg.norm(protocol.q_rad_um[row, 0]))
-        terms = terms_needed(protocol.b_ms_um2[row] * diffusivity_um2_ms, 1e-7)
+        # That count is an asymptote, which falls short by up to two terms at a low b.
+        terms = terms_needed(protocol.b_ms_um2[row] * diffusivity_um2_ms, 1e-7) + 2
         if diameter_um:
             # A phase φ holds no harmonic much past the φ-th.
             terms = min(terms, ceil(q * swings[protocol.profile[row, 0]] * diameter_um / 2) + 8)
