@@ -92,7 +92,7 @@ def assemble(
 
 
 def _b_ms(encoding: Encoding) -> float:
-    """b at unit amplitude. A generated sequence's terms never play at once."""
+    """b at unit amplitude. A generated sequence's time profiles are orthogonal."""
     terms = zip(encoding.profiles, encoding.vectors, strict=True)
     return sum(profile.overlap_ms(profile) * (vector @ vector) for profile, vector in terms)
 

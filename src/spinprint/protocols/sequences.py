@@ -14,6 +14,7 @@ from spinprint.protocols.shapes import (
     as_profile,
     cosine,
     echo_pair,
+    spinning,
     trapezoid,
     trapezoidal_cosine,
 )
@@ -32,6 +33,7 @@ class Timing(NamedTuple):
     frequency_hz: float = math.nan
     mixing_time_ms: float = math.nan
     angle_deg: float = 90.0
+    b_delta: float = 0.0
 
 
 class Encoding(NamedTuple):
@@ -75,6 +77,15 @@ def _check_pair(timing: Timing) -> None:
             f"small_delta_ms + ramp_ms is {delta + ramp:g}, longer than big_delta_ms "
             f"of {big_delta:g}, so the pulses overlap"
         )
+
+
+def _check_length(delta: float) -> None:
+    """For sequences that have no Δ."""
+    if delta < MIN_TIME_MS:
+        hint = "; it looks like seconds" if delta else ""
+        raise InputError(f"δ (small_delta_ms) of {delta:g} ms is under {MIN_TIME_MS} ms{hint}")
+    if delta > MAX_TIME_MS:
+        raise InputError(f"δ (small_delta_ms) of {delta:g} ms is past {MAX_TIME_MS:g} ms")
 
 
 def pgse(timing: Timing, b_ms_um2: float) -> Encoding:
@@ -174,11 +185,7 @@ def double_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
 def double_oscillating_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
     """Two equal oscillating lobes of length δ, each of which refocuses by itself."""
     delta = _given(timing.small_delta_ms, 2 * _period_ms(timing, "dode"))
-    if delta < MIN_TIME_MS:
-        hint = "; it looks like seconds" if delta else ""
-        raise InputError(f"δ (small_delta_ms) of {delta:g} ms is under {MIN_TIME_MS} ms{hint}")
-    if delta > MAX_TIME_MS:
-        raise InputError(f"δ (small_delta_ms) of {delta:g} ms is past {MAX_TIME_MS:g} ms")
+    _check_length(delta)
     timing = timing._replace(small_delta_ms=delta)
     if 2 * (periods := _periods(timing, FREQUENCY_ROUNDING)) % 1:
         nearest = max(round(2 * periods), 1) / 2
@@ -188,6 +195,24 @@ def double_oscillating_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
             f"as at {1e3 * nearest / delta:.6g} Hz"
         )
     return _twice(_along_z(*_oscillation(timing, periods, b_ms_um2), timing))
+
+
+def tensor_encoding(timing: Timing, b_ms_um2: float) -> Encoding:
+    """A q-vector that circles z at the angle which gives its b-tensor the shape `b_delta`."""
+    if math.isnan(timing.small_delta_ms):
+        raise InputError("b_tensor needs small_delta_ms, the length of its waveform")
+    _check_length(timing.small_delta_ms)
+    if not -0.5 <= timing.b_delta <= 1:
+        raise InputError(
+            f"b_delta of {timing.b_delta:g} is outside -0.5 (planar) to 1 (linear); 0 is spherical"
+        )
+    times, q = spinning(timing.small_delta_ms)
+    sizes = np.sqrt((1 + timing.b_delta * np.array([-1, -1, 2])) / 3)
+    peak_per_ms = np.linalg.norm(sizes * np.diff(q).T, axis=1).max() / times[1]
+    axes = np.flatnonzero(sizes)
+    profiles, scales = zip(*(as_profile(times, q[axis]) for axis in axes), strict=True)
+    vectors = np.diag(sizes)[axes] * np.array(scales)[:, None]
+    return Encoding(profiles, vectors, float(peak_per_ms), timing)
 
 
 class Sequence(NamedTuple):
@@ -214,6 +239,7 @@ SEQUENCES = {
         ("ramp_ms", "frequency_hz", "mixing_time_ms", "angle_deg"),
         ("double_oscillating_encoding", "double_oscillating", "double_ogse"),
     ),
+    "b_tensor": Sequence(tensor_encoding, ("b_delta",), ("btensor", "tensor_encoding", "qmas")),
     "stimulated_echo": Sequence(
         stimulated_echo,
         ("big_delta_ms", "ramp_ms", "mixing_time_ms"),

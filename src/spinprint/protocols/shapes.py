@@ -9,6 +9,8 @@ from spinprint.protocols.protocol import Floats, Profile
 SIGNAL_ERROR = 1e-5
 # Free water at body temperature: the fastest diffusion that the staircases are sized for.
 DIFFUSIVITY_UM2_MS = 3.0
+# The spinning q-vector is defined as a staircase of this many steps.
+SPINNING_STEPS = 48
 
 # Times in ms, and q at each.
 Curve = tuple[Floats, Floats]
@@ -81,6 +83,21 @@ def trapezoidal_cosine(delta_ms: float, periods: float, ramp_ms: float, b_ms_um2
     gradient = np.append(0, np.cumsum(np.outer(jumps, weights / 2)))
     gradient[::steps] = levels  # exactly, so that plateaus are equal
     return times, np.append(0, np.cumsum(gradient * np.diff(times)))
+
+
+def spinning(duration_ms: float) -> tuple[Floats, Floats]:
+    """The times, and q along x, y and z, of a q-vector that circles z once as it grows and shrinks.
+
+    With t from 0 to 1, its length is sin(πt) and its azimuth 2πt − sin(2πt), which turns in
+    proportion to q². Each of the three has ∫ q² dt = 1, and their products integrate to 0.
+    """
+    t = np.linspace(0, 1, SPINNING_STEPS + 1)
+    azimuth = 2 * np.pi * t - np.sin(2 * np.pi * t)
+    q = np.sin(np.pi * t)[:, None] * np.column_stack([t**0, np.cos(azimuth), np.sin(azimuth)])
+    # The broken line through these misses that by a little, which Gram and Schmidt's method mends.
+    change, middle = np.diff(q, axis=0), (q[1:] + q[:-1]) / 2
+    overlaps = (middle.T @ middle + change.T @ change / 12) * duration_ms / SPINNING_STEPS
+    return duration_ms * t, np.linalg.solve(np.linalg.cholesky(overlaps), q.T)[[1, 2, 0]]
 
 
 def cosine(delta_ms: float, periods: float, b_ms_um2: float) -> Curve:

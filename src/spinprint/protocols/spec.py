@@ -56,6 +56,9 @@ class ProtocolSpec(Strict):
     angle_deg: Numbers = Field(
         None, description="The angle between the blocks of dde or dode; 90 if absent."
     )
+    b_delta: Numbers = Field(
+        None, description="The shape of b_tensor: 1 linear, -0.5 planar, and 0 spherical if absent."
+    )
 
     @field_validator("shells_s_mm2", *TIMING_KEYS, mode="before")
     @classmethod
@@ -65,7 +68,7 @@ class ProtocolSpec(Strict):
         many = isinstance(value, list | tuple | range)
         numbers = [_number(item) for item in _limited(value if many else [value])]
         key = info.field_name or ""
-        if key != "angle_deg" and min(numbers) < 0:
+        if key not in ("angle_deg", "b_delta") and min(numbers) < 0:
             raise ValueError(f"cannot be negative, as {min(numbers):g} is")
         if key.endswith("_ms") and max(numbers) > MAX_TIME_MS:
             raise ValueError(f"{max(numbers):,.15g} is past the limit of {MAX_TIME_MS:,.0f} ms")

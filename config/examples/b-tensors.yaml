@@ -1,0 +1,31 @@
+# Linear, planar and spherical b-tensor encoding in a living brain. Together they tell microscopic
+# anisotropy from the dispersion of fibres.
+output: results/b-tensors
+protocols:
+  # A generated waveform of 70 ms. To fit a scan, give the scanner's own, since restricted water
+  # tells waveforms with the same b-tensor apart. Each file is then a protocol, such as
+  #   spherical: {waveform: ste.txt, duration_ms: 76, shells_s_mm2: [0, 1000, 2000], directions: 10}
+  scanner:
+    sequence: b_tensor
+    shells_s_mm2: [0, 1000, 2000, 1000, 2000, 1000, 2000]
+    b_delta: [1, 1, 1, -0.5, -0.5, 0, 0] # linear, planar and spherical
+    directions: 15
+    small_delta_ms: 70
+    echo_time_ms: 90
+substrates:
+  axons:
+    kind: hexagonal
+    radius_um: [1, 3]
+    fraction: [0.3, 0.5, 0.7]
+    diffusivity_um2_ms: [1.5, 2, 2.5]
+  somas: {kind: sphere, radius_um: [4, 7, 10], diffusivity_um2_ms: 3}
+simulation: {method: auto, standard_error: 0.003}
+
+# fit:
+#   model: dispersed
+#   noise: rician
+#   csf: true
+#   substrate: axons
+#   # pools: [somas] # near grey matter
+#   subjects:
+#     sub-01: {dwi: dwi.nii.gz, mask: mask.nii.gz, bval: dwi.bval, bvec: dwi.bvec}
