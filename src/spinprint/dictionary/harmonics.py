@@ -191,15 +191,17 @@ def _needed_harmonics(series: StoredSeries, floor: float) -> tuple[Flags, float]
     """shell × harmonic, and the error of the most exact entry. No error is below `floor`."""
     degree, order = degrees(series.orders), np.abs(azimuthal_orders(series.orders))
     steps = np.arange(2 * series.orders - 1)
-    needed, least = np.zeros((len(series.shells), len(degree)), bool), np.inf
+    keeps_order, keeps_degree = np.zeros((2, len(series.shells), len(steps)), bool)
+    present, least = np.zeros((len(series.shells), len(degree)), bool), np.inf
     for values, error in series.blocks():
         error, squares = np.maximum(error, floor)[..., None], (Y0 * values) ** 2
         # What an entry would lose without all harmonics from each |m| up, or from each degree up.
         by_order, by_degree = (np.sqrt(squares @ (k[:, None] >= steps)) for k in (order, degree))
-        keeps_order = (by_order > error).any(axis=0) | (steps == 0)
-        keeps_degree = (by_degree > COMPRESSION_SHARE * error).any(axis=0) | (steps == 0)
-        needed |= keeps_order[:, order] & keeps_degree[:, degree] & values.any(axis=0)
+        keeps_order |= (by_order > error).any(axis=0)
+        keeps_degree |= (by_degree > COMPRESSION_SHARE * error).any(axis=0)
+        present |= values.any(axis=0)
         least = min(least, float(error.max(axis=1).min()))
+    needed = (keeps_order[:, order] | (order == 0)) & keeps_degree[:, degree] & present
     needed[:, 0] = True
     return needed, least
 

@@ -26,15 +26,15 @@ FEWEST_SPINS = 5
 
 
 @cache
-def series_terms(decay: float) -> int:
-    """How many Chebyshev terms hold exp(−decay·x) on 0 ≤ x ≤ 1 to TOLERANCE.
+def series_terms(decay: float, tolerance: float = TOLERANCE) -> int:
+    """How many Chebyshev terms hold exp(−decay·x) on 0 ≤ x ≤ 1 to `tolerance`.
 
     With x = cos²θ, it is also the number of even harmonics that hold exp(−decay·cos²θ).
     """
     count = 2 * int(sqrt(20 * decay)) + 16
     values = np.exp(-decay * np.cos(np.arange(count) * pi / count) ** 2)
     coefficients = 2 * np.abs(np.fft.rfft(values)) / count
-    return int(np.count_nonzero(coefficients > TOLERANCE)) or 1
+    return int(np.count_nonzero(coefficients > tolerance)) or 1
 
 
 def _about_z(angles: Floats) -> Floats:
@@ -74,7 +74,8 @@ class Orientations:
             turns = _onto_z(SIX_AXES) * np.array([-1, -1, 1])[:, None]
             turns[-1] = np.eye(3)
             return cls(turns, np.full(6, 1 / 6), np.vstack([spins, spins * [1, -1, 1]]), 1, planar)
-        orders = max(series_terms(decay), 2)
+        # µFA comes from the first two derivatives at b = 0, so errors must vanish there as b².
+        orders = max(series_terms(decay, TOLERANCE * max(min(decay / 2, 1) ** 2, 1e-6)), 2)
         whole = whole and symmetry != "none"
         # What is integrated is the signal, or for the tables its product with each harmonic.
         half_degree = (2 if whole else 1) * (orders - 1)
