@@ -6,7 +6,8 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinprint.substrates.base import Morphometry, Parameters, Substrate, round_morphometry
+from spinprint.inputs.errors import InputError
+from spinprint.substrates.base import Morphometry, Parameters, Substrate, round_morphometry, share
 from spinprint.substrates.packing import MAX_COUNT, Pack, random_pack, read_cylinder_list
 from spinprint.substrates.quantities import LENGTH_UM, File, Fraction, Length
 from spinprint.substrates.regions import Packed, Pores, Region
@@ -42,7 +43,7 @@ class Packing(Substrate):
 
     def region(self, built: Pack, inside: bool) -> Region:
         return (
-            Pores(self.dimensions, built.radii_um)
+            Pores(self.dimensions, built.inner_um)
             if inside and not self.permeable
             else Packed(built)
         )
@@ -138,10 +139,26 @@ class CylinderList(Packing):
     box_um: Length
 
     def check(self) -> None:
-        self.make(0)
+        self.inner_fraction(self.morphometry(self.make(0)))
 
     def make(self, seed: int) -> Pack:
         return read_cylinder_list(self.file, self.box_um)
+
+    def morphometry(self, built: Pack) -> Morphometry:
+        """`rms_g_ratio` is the one g-ratio that would leave as much water inside as the list's."""
+        ratio = float(np.linalg.norm(built.inner_um) / np.linalg.norm(built.radii_um))
+        return super().morphometry(built) | ({"rms_g_ratio": ratio} if ratio < 1 else {})
+
+    def inner_fraction(self, morphometry: Morphometry) -> float:
+        if "rms_g_ratio" not in morphometry:
+            return super().inner_fraction(morphometry)
+        if self.g_ratio is not None or self.permeable:
+            key = "permeability_um_ms" if self.permeable else "g_ratio"
+            raise InputError(f"{self.file}: gives its cylinders sheaths, so {key} does not apply.")
+        return share(morphometry["fraction"], morphometry["rms_g_ratio"], True)
+
+    def volume_fraction(self, morphometry: Morphometry) -> float | None:
+        return morphometry["fraction"] * morphometry.get("rms_g_ratio", self.sheath) ** 2
 
     def estimated_morphometry(self) -> Morphometry:
         elements = min(0.2 * self.box_um**2, MAX_COUNT)

@@ -49,7 +49,7 @@ def pore_signal(pore: Parameters, built: Any, protocol: Protocol) -> np.ndarray:
             seen = (protocol, replace(protocol, q_rad_um=protocol.q_rad_um @ rotation))
             return np.mean([mcf.cylinder(pore["radius_um"], None, p, *water) for p in seen], axis=0)
         case kind:
-            pack = PACKS[kind], built.radii_um, [_scale(pore, built)]
+            pack = PACKS[kind], built.inner_um, [_scale(pore, built)]
             return mcf.scaled_packs(*pack, protocol, *water)[0]
 
 
@@ -118,6 +118,6 @@ class Mcf(Task):
             else:
                 results["signal"][row] = pore_signal(pore, built, self.protocol)
         for water, scales in scaled.items():
-            pack = PACKS[self.substrate.kind], built.radii_um, list(scales.values())
+            pack = PACKS[self.substrate.kind], built.inner_um, list(scales.values())
             results["signal"][list(scales)] = mcf.scaled_packs(*pack, self.protocol, *water)
         return results

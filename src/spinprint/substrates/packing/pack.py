@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,18 @@ class Pack:
     radii_um: np.ndarray
     box_um: float
     unit_um: float | None = None  # of a random pack: the mean of the radii's distribution
+    g_ratios: np.ndarray | None = None  # of a list whose cylinders each have their own sheath
 
     def scaled(self, factor: float) -> Pack:
         box, unit = self.box_um * factor, self.unit_um and self.unit_um * factor
-        return Pack(wrap(self.centres_um * factor, box), self.radii_um * factor, box, unit)
+        return Pack(
+            wrap(self.centres_um * factor, box), self.radii_um * factor, box, unit, self.g_ratios
+        )
+
+    @property
+    def inner_um(self) -> np.ndarray:
+        """The radii that enclose water."""
+        return self.radii_um if self.g_ratios is None else self.radii_um * self.g_ratios
 
     @property
     def fraction(self) -> float:
@@ -37,14 +46,19 @@ class Pack:
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         box, unit = self.box_um, self.unit_um or 0
-        np.savez(
-            folder / "pack.npz", centres=self.centres_um, radii=self.radii_um, box=box, unit=unit
-        )
-        names = [*"xyz"[: self.centres_um.shape[1]], "radius"]
+        sheaths: dict[str, Any] = {} if self.g_ratios is None else {"g_ratio": self.g_ratios}
+        sizes: dict[str, Any] = {
+            "centres": self.centres_um,
+            "radii": self.radii_um,
+            "box": box,
+            "unit": unit,
+        }
+        np.savez(folder / "pack.npz", **sizes | sheaths)
+        names = [f"{name}_um" for name in (*"xyz"[: self.centres_um.shape[1]], "radius")]
         with (folder / "pack.csv").open("w", encoding="utf-8") as file:
             file.write(f"# box_um: {float(self.box_um)!r}\n")
-            file.write(",".join(f"{name}_um" for name in names) + "\n")
-            table = np.column_stack([self.centres_um, self.radii_um])
+            file.write(",".join([*names, *sheaths]) + "\n")
+            table = np.column_stack([self.centres_um, self.radii_um, *sheaths.values()])
             for block in np.array_split(table, len(table) // 50_000 + 1):
                 file.writelines(",".join(map(repr, row)) + "\n" for row in block.tolist())
 
@@ -52,7 +66,9 @@ class Pack:
     def load(cls, folder: Path | str) -> Pack:
         with np.load(Path(folder) / "pack.npz") as saved:
             unit = float(saved.get("unit", 0)) or None
-            return cls(saved["centres"], saved["radii"], float(saved["box"]), unit)
+            return cls(
+                saved["centres"], saved["radii"], float(saved["box"]), unit, saved.get("g_ratio")
+            )
 
 
 def total_volume(radii: np.ndarray, dim: int) -> float:
