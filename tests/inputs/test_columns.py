@@ -1,11 +1,15 @@
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from spinprint.inputs.cells import split_rows
 from spinprint.inputs.columns import read_columns
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.headings import RADIUS, Column, position
-from spinprint.inputs.records import read_records
+from spinprint.inputs.records import read_number, read_records
+from spinprint.inputs.rows import Rows
+from spinprint.inputs.strings import Strings
 
 COLUMNS = {"x": position("x"), "y": position("y"), "radius": RADIUS}
 ROWS = [[1.5, 2, 0.25], [7, -8, 3]]
@@ -98,7 +102,11 @@ def test_a_header_is_never_passed_over(save, content, message):
 def test_text_and_lone_numbers_can_be_had(save):
     columns = COLUMNS | {"kind": Column("type", text=True)}
     table = read_columns(save("0.001\nType X Y R\naxon 1 2 3\nglia 4 5 6"), columns)
-    assert (table.text, table.lead, table.lines) == ({"kind": ["axon", "glia"]}, [0.001], [3, 4])
+    assert (list(table.text["kind"]), table.lead, table.lines) == (
+        ["axon", "glia"],
+        [0.001],
+        [3, 4],
+    )
     assert read_columns(save("0.001\n1 2 3"), columns).lead == [0.001]
 
 
@@ -140,3 +148,47 @@ def test_records_stay_text(save, content):
 def test_bad_records(save, content, message):
     with pytest.raises(InputError, match=message):
         read_records(save(content), ["subject"])
+
+
+@settings(derandomize=True, max_examples=300, deadline=None)
+@given(
+    st.lists(
+        st.lists(
+            st.sampled_from(["1", "a#1", '"b"', '" c"', "", " ", "\xa0", "é/", "#", '"', "2#x"])
+        ),
+        min_size=1,
+        max_size=3,
+    ),
+    st.sampled_from(["\t", ";", ",", " "]),
+)
+def test_arrow_cuts_rows_as_python_does(rows, separator):
+    lines = [separator.join(["0", *cells]) for cells in rows]
+    numbers = np.arange(len(lines))
+    try:
+        expected = [cells for _, cells in split_rows("a", lines, numbers.tolist(), separator)]
+    except InputError:
+        with pytest.raises(InputError):
+            Rows.split("a", Strings.of(lines), numbers, separator)
+        return
+    cut = Rows.split("a", Strings.of(lines), numbers, separator)
+    cells = list(cut.cells)
+    assert [cells[at : at + n] for at, n in zip(cut.starts, cut.widths, strict=True)] == expected
+
+
+@pytest.mark.parametrize(
+    ("cell", "number"),
+    [
+        ("0,125", 0.125),
+        ("12,1250", 12.125),
+        ("1.234,5", 1234.5),
+        ("1 234,5", 1234.5),
+        ("a,1", None),
+    ],
+)
+def test_a_number_in_a_sheet(cell, number):
+    assert read_number(cell, "here") == number
+
+
+def test_a_comma_before_three_digits_has_two_readings():
+    with pytest.raises(InputError, match=r"here: '12,125' could be 12\.125 or 12125"):
+        read_number("12,125", "here")

@@ -6,7 +6,6 @@ from geometries import WATER, sphere_file
 from physics import assert_within, pgse
 
 import spinprint
-from spinprint.substrates.cells import sphere_files
 from spinprint.substrates.cells.sphere_files import read_sphere_list
 from spinprint.substrates.kinds import substrate_of
 
@@ -33,12 +32,8 @@ def sizes(spec):
     return found | {"intra_fraction": entry.intra_fraction(found)}
 
 
-@pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize("header", FORMS)
-def test_every_header(header, large, tmp_path, monkeypatch):
-    if large:
-        monkeypatch.setattr(sphere_files, "LARGE_BYTES", 0)
-        monkeypatch.setattr(sphere_files, "read_columns", None)
+def test_every_header(header, tmp_path):
     lines = [header, *(FORMS[header].format(*row) for row in ROWS)]
     listed = read_sphere_list(written(tmp_path, "\n".join(lines)), 2)
     assert listed.centres_um.tolist() == [[2, 4, 6], [2, 4, 7], [8, 10, 12]]

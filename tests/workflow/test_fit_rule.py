@@ -115,6 +115,8 @@ def test_subjects_from_a_sample_sheet(text, encoding):
         (SHEET.replace("age", "brain_mask"), "Name it 'mask'"),
         (SHEET.replace("1.nii", ""), "line 2: dwi is missing"),
         (SHEET.replace("007", "../x"), "cannot name a folder"),
+        (SHEET.replace("007", "a<b>"), "cannot name a folder"),
+        (SHEET.replace("0.5", '"12,125"'), "line 3, column sigma: .* 12.125 or 12125"),
         (SHEET.replace("subject", "id"), "no header that names 'subject'"),
     ],
 )

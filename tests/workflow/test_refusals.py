@@ -66,6 +66,7 @@ def steps(count):
         (config(protocols={"p": PGSE, "P": PGSE}), "in case alone"),
         (config("a{b}"), "output"),
         (config("$HOME/x"), "output"),
+        (config("out-<b>"), "output.*<b>"),
         (config("x" * 300), "output"),
         (config(__file__ + "/out"), "is a file"),
         (axons(radius_um=steps(1_000_001)), "the limit is 1,000,000"),

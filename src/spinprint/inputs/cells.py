@@ -10,7 +10,10 @@ from spinprint.inputs.text import COMMENT, is_number, split_words
 
 # A blank stands for any run of blanks, and "" for any run of separators, quotes and brackets.
 SEPARATORS = ("\t", ";", ",", " ", "")
+BLANK = " \t\xa0,;\"'[]"  # a line of these alone is an empty row
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
+# A comment may follow a number directly. Within any other word, as in axon#1, a mark is a letter.
+_NUMBER_BEFORE_COMMENT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)(?:#|//)(?!\d)")
 
 
 def is_comment(line: str) -> bool:
@@ -18,11 +21,11 @@ def is_comment(line: str) -> bool:
 
 
 def is_blank(line: str) -> bool:
-    return not line.strip(" \t\xa0,;\"'[]")
+    return not line.strip(BLANK)
 
 
 def is_numeric(cell: str) -> bool:
-    """With a decimal comma or thousands marks too."""
+    """Whether a cell is a number, allowing for a decimal comma or thousands marks."""
     cell = COMMENT.sub("", cell).strip(" '")
     return is_number(cell) or bool(re.fullmatch(r"[-+]?\d[\d.,\s]*([eE][-+]?\d+)?", cell))
 
@@ -48,11 +51,22 @@ def split_line(line: str, separator: str) -> list[str]:
     if separator == "":
         return split_words(COMMENT.sub("", line))
     if separator == " ":
-        return [word.strip('"') for word in _QUOTED_OR_WORD.findall(COMMENT.sub("", line))]
+        return list(_words(line))
     try:
         return _trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
     except csv.Error:
         return [line]
+
+
+def _words(line: str) -> Iterator[str]:
+    """A line's words, up to any comment."""
+    for word in _QUOTED_OR_WORD.findall(line):
+        if COMMENT.match(word):
+            return
+        if number := _NUMBER_BEFORE_COMMENT.match(word):
+            yield number[1]
+            return
+        yield word.strip('"')
 
 
 def split_header(line: str) -> tuple[list[str], str]:

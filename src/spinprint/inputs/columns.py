@@ -1,44 +1,49 @@
-"""The rule that all tables share.
+"""Read a table by the names of its columns. All tables share these rules, at any size.
 
-Named columns win, in any order and with their units. Text columns are ignored. A header that cannot
-be understood is an error. A table without one comes as bare numbers, which its reader must find
-plausible for the layout that it assumes.
+Named columns may come in any order, each with its unit. Other columns of text are ignored. A header
+that cannot be understood is an error. A table without a header is returned as bare numbers, and the
+caller must check that they suit the layout that it assumes.
 """
 
 import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinprint.inputs.cells import (
+    BLANK,
     SEPARATORS,
-    is_blank,
     is_comment,
     is_numeric,
     split_header,
     split_line,
-    split_rows,
 )
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.headings import Column, identify, spell_unit
 from spinprint.inputs.text import (
     COMMENT,
+    LARGEST,
     Table,
     check_rows,
     is_number,
     parse_numbers,
     parse_table,
-    read_lines,
+    table_lines,
 )
+
+if TYPE_CHECKING:
+    from spinprint.inputs.rows import Rows
+    from spinprint.inputs.strings import Strings
 
 log = logging.getLogger("spinprint")
 
 HEADER_LINES = 500  # how far down a header is looked for
+_FILLED = "[^" + "".join(f"\\x{ord(character):02x}" for character in BLANK) + "]"
 _COUNTER = re.compile(
     r"(?i)(?:.*[\W_])?(?:id|index|idx|no|nr|n|number|label|row|name)(?:[\W_].*)?|"
 )
@@ -48,15 +53,13 @@ _SUMMARY = re.compile(
     r'(?:(?:grand )?totals?|sum|mean|average|median|sd|std|min|max)\b[:"\s,;]'
 )
 
-Lines = dict[int, str]  # by their numbers, from 1
-
 
 @dataclass(frozen=True)
 class Columns(Table):
     """`named` is empty if the file has no header. Only then are `rows` to be read."""
 
     named: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # in the reader's units
-    text: dict[str, list[str]] = field(default_factory=dict)
+    text: dict[str, "Strings"] = field(default_factory=dict)
     with_unit: frozenset[str] = frozenset()  # the keys whose headings state a unit
     lead: list[float] = field(default_factory=list)  # lone numbers above the table
     headings: list[str] = field(default_factory=list)
@@ -77,28 +80,40 @@ class Columns(Table):
 
 
 def read_columns(
-    path: str | Path, columns: Mapping[str, Column], max_rows: int | None = None
+    path: str | Path,
+    columns: Mapping[str, Column],
+    max_rows: int | None = None,
+    max_bytes: int | None = None,
 ) -> Columns:
     """A table whose header, if it has one, may name `columns`."""
-    path = Path(path)
-    source = read_lines(path)
-    lines = {n: line for n, line in enumerate(source, 1) if not is_blank(line)}
-    top: Lines = {}
-    for number, line in islice(lines.items(), HEADER_LINES):
-        top[number] = line
-        if len(words := split_line(line, "")) > 1 and all(map(is_number, words)):
+    source = table_lines(path, max_bytes)
+    filled = np.flatnonzero(source.search(_FILLED)) + 1
+    top: dict[int, str] = {}
+    for number in filled[:HEADER_LINES].tolist():
+        top[number] = source[number - 1]
+        if len(words := split_line(top[number], "")) > 1 and all(map(is_number, words)):
             break
-    reader = _Reader(path, columns, lines, top, max_rows)
-    return reader.named_columns() or reader.named_rows() or reader.bare(source)
+    marked = np.flatnonzero(source.search('^[ \t"]*[#%/]'))
+    comments = marked[np.fromiter(map(is_comment, source.take(marked)), bool)] + 1
+    content = filled[~np.isin(filled, comments)]
+    reader = _Reader(Path(path), columns, source, content, top, max_rows)
+    turned = reader.named_rows if len(filled) == len(top) else lambda: None
+    return reader.named_columns() or turned() or reader.bare()
 
 
 @dataclass(frozen=True)
 class _Reader:
+    """Lines are numbered from 1."""
+
     path: Path
     columns: Mapping[str, Column]
-    lines: Lines  # all that are not blank
-    top: Lines  # those down to the first row of numbers alone
+    source: "Strings"  # all lines
+    content: np.ndarray  # the numbers of the lines that are neither blank nor comments
+    top: dict[int, str]  # the lines that are not blank, down to the first row of numbers alone
     max_rows: int | None
+
+    def line(self, number: int) -> str:
+        return self.source[number - 1]
 
     def known(self, headings: list[str]) -> list[int]:
         return [i for i, cell in enumerate(headings[:200]) if identify(cell, self.columns)]
@@ -114,33 +129,32 @@ class _Reader:
             if not any(map(is_numeric, headings)) and self.numeric(headings):
                 headers.append((len(self.known(headings)), number, headings, separator))
         for known, number, headings, separator in sorted(headers, reverse=True)[:5]:
-            comment, most = is_comment(self.lines[number]), 2 * known >= len(headings)
+            comment, most = is_comment(self.line(number)), 2 * known >= len(headings)
             prose = separator == " " and not most
             if comment and prose:
                 continue
-            numbers = [n for n, line in self.lines.items() if n > number and not _remark(line)]
-            headings = self.add_units(headings, numbers)
+            numbers = self.content[self.content > number]
+            if len(numbers) and (with_units := self.add_units(headings, self.line(numbers[0]))):
+                headings, numbers = with_units, numbers[1:]
             if start := self.first_row(headings, separator, numbers, exact=comment or prose):
                 return self.under(headings, number, numbers, *start)
-            if not comment and most and known > 1 and numbers:
+            if not comment and most and known > 1 and len(numbers):
                 self.under(headings, number, numbers, 0, self.separator(numbers[0], separator))
         return None
 
     def separator(self, number: int, usual: str) -> str:
-        return next((s for s in (usual, *SEPARATORS) if s in self.lines[number]), usual)
+        return next((s for s in (usual, *SEPARATORS) if s in self.line(number)), usual)
 
-    def add_units(self, headings: list[str], numbers: list[int]) -> list[str]:
-        """Take a row of units off the top of the table, and into the headings."""
-        cells = split_header(self.lines[numbers[0]])[0] if numbers else []
+    def add_units(self, headings: list[str], line: str) -> list[str] | None:
+        """The headings with the units in the line below them, if that is a row of units."""
+        cells, separator = split_header(line)
         units = {unit for column in self.columns.values() for unit in column.units} - {"1"}
         spelt = set(map(spell_unit, cells))
         if any(map(is_numeric, cells)) or not (units & spelt or spelt == {""}):
-            return headings
-        if len(cells) > len(headings) or (
-            len(cells) < len(headings) and not _parted(self, numbers)
-        ):
-            return headings
-        numbers.pop(0)
+            return None
+        # Between blanks, an empty cell does not keep its place.
+        if len(cells) > len(headings) or (len(cells) < len(headings) and separator == " "):
+            return None
         cells += [""] * (len(headings) - len(cells))
         pairs = zip(headings, map(spell_unit, cells), strict=True)
         return [self.with_unit(name, unit) for name, unit in pairs]
@@ -154,15 +168,15 @@ class _Reader:
         return f"{heading} ({unit})" if unit and not stated else heading
 
     def first_row(
-        self, headings: list[str], usual: str, numbers: list[int], exact: bool
+        self, headings: list[str], usual: str, numbers: np.ndarray, exact: bool
     ) -> tuple[int, str] | None:
         """The first row that suits a header, and its separator."""
         wanted = self.numeric(headings)
         for at, number in enumerate(numbers[:10]):
-            line = self.lines[number]
+            line = self.line(number)
             for separator in dict.fromkeys((usual, *SEPARATORS)):
                 cells = split_line(line, separator)
-                if len(cells) == len(headings) + 1 and _has_row_names(self.lines, numbers, line):
+                if len(cells) == len(headings) + 1 and self.has_row_names(numbers, line):
                     headings.insert(0, "")
                     return at, separator
                 if not wanted or len(cells) <= wanted[-1]:
@@ -176,60 +190,76 @@ class _Reader:
                 break
         return None
 
+    def has_row_names(self, numbers: np.ndarray, line: str) -> bool:
+        """R's write.table puts "1", "2", … before the rows, and no heading above them."""
+        return line.startswith('"1"') and self.line(numbers[-1]).startswith(f'"{len(numbers)}"')
+
     def under(
-        self, headings: list[str], header: int, numbers: list[int], at: int, separator: str
+        self, headings: list[str], header: int, numbers: np.ndarray, at: int, separator: str
     ) -> Columns:
+        """The table under a header, whose first row is on line `numbers[at]`."""
         above = [n for n, line in self.top.items() if n < header and not is_comment(line)]
         titles, lead = [], []
-        for number in above + numbers[:at]:
-            words = split_line(self.lines[number], "")
+        for number in above + numbers[:at].tolist():
+            words = split_line(self.line(number), "")
             if len(headings) > 1 and words and all(map(is_number, words)):
                 lead += self.lone_number(number)
-            elif number > header and len(split_line(self.lines[number], separator)) >= len(
-                headings
-            ):
-                at = numbers.index(number)  # a damaged first row
+            elif number > header and len(split_line(self.line(number), separator)) >= len(headings):
+                at = int(np.searchsorted(numbers, number))  # a damaged first row
                 break
             else:
-                titles.append(self.lines[number].replace('"', "").strip(" \t,;"))
-        numbers = numbers[at:]
-        while (
-            len(numbers) > 1
-            and _SUMMARY.match(self.lines[numbers[-1]])
-            and not _SUMMARY.match(self.lines[numbers[0]])
-        ):
-            log.warning("%s, line %d: is left out as a summary.", self.path, numbers.pop())
-        check_rows(self.path, len(numbers), self.max_rows)
-        body = [self.lines[n] for n in numbers]
-        rows = dict(split_rows(self.path, body, numbers, separator))
-        count, last = len(headings), self.known(headings)[-1]
-        # Free text at the end of a row may be absent, or hold the separator.
-        free = last < count - 1 and not any(
-            is_numeric(cells[count - 1]) for cells in rows.values() if len(cells) >= count
-        )
-        for number, cells in rows.items():
-            short = len(cells) < count and (
-                separator in " " or self.lines[number].count(separator) < count - 1
-            )
-            if len(cells) <= last or (not free and (len(cells) > count or short)):
-                raise InputError(
-                    f"{self.path}, line {number}: has {len(cells)} cells, but the header on "
-                    f"line {header} has {count}"
-                )
+                titles.append(self.line(number).replace('"', "").strip(" \t,;"))
+        rows = self.rows_under(headings, header, self.without_summary(numbers[at:]), separator)
         return self.collect(headings, rows, titles, lead, transposed=False)
 
+    def without_summary(self, numbers: np.ndarray) -> np.ndarray:
+        while (
+            len(numbers) > 1
+            and _SUMMARY.match(self.line(numbers[-1]))
+            and not _SUMMARY.match(self.line(numbers[0]))
+        ):
+            log.warning("%s, line %d: is left out as a summary.", self.path, numbers[-1])
+            numbers = numbers[:-1]
+        return numbers
+
+    def rows_under(
+        self, headings: list[str], header: int, numbers: np.ndarray, separator: str
+    ) -> "Rows":
+        """These lines as cells. Each row must have the header's number of them."""
+        from spinprint.inputs.rows import Rows
+
+        check_rows(self.path, len(numbers), self.max_rows)
+        rows = Rows.split(self.path, self.source.take(numbers - 1), numbers, separator)
+        count, last = len(headings), self.known(headings)[-1]
+        wrong = rows.widths <= last
+        # Free text at the end of a row may be absent, or hold the separator.
+        if last == count - 1 or any(map(is_numeric, rows.column(count - 1).distinct()[0])):
+            short = rows.widths < count
+            if separator.strip(" "):
+                short[short] = (
+                    self.source.take(rows.numbers[short] - 1).count(separator) < count - 1
+                )
+            wrong |= short | (rows.widths > count)
+        if wrong.any():
+            row = wrong.argmax()
+            raise InputError(
+                f"{self.path}, line {rows.numbers[row]}: has {rows.widths[row]} cells, but the "
+                f"header on line {header} has {count}"
+            )
+        return rows
+
     def lone_number(self, number: int) -> list[float]:
-        line = COMMENT.sub("", self.lines[number]).strip(' \t,;"')
-        (row,) = parse_numbers(self.path, [line], [number], decimal_comma=True)
+        line = COMMENT.sub("", self.line(number)).strip(' \t,;"')
+        row = parse_numbers(self.path, self.source.of([line]), [number], True)[0].tolist()
         if len(row) > 1:
             raise InputError(f"{self.path}, line {number}: has other columns than the rest")
         return row
 
     def named_rows(self) -> Columns | None:
         """A table that was transposed together with its header."""
-        if len(self.lines) > len(self.top):
-            return None
-        lines = {n: line for n, line in self.lines.items() if not is_comment(line)}
+        from spinprint.inputs.rows import Rows
+
+        lines = {n: line for n, line in self.top.items() if not is_comment(line)}
         for separator in SEPARATORS[:4]:
             rows = {n: split_line(line, separator) for n, line in lines.items()}
             named = [
@@ -250,23 +280,25 @@ class _Reader:
             headings, *rest = map(list, zip(*table, strict=True))
             titles = [lines[n].strip(' \t,;"') for n in lines if n < named[0]]
             check_rows(self.path, len(rest), self.max_rows)
-            return self.collect(headings, dict(enumerate(rest, 2)), titles, [], transposed=True)
+            return self.collect(
+                headings, Rows.of(rest, range(2, len(rest) + 2)), titles, [], transposed=True
+            )
         return None
 
     def collect(
         self,
         headings: list[str],
-        rows: dict[int, list[str]],
+        rows: "Rows",
         titles: list[str],
         lead: list[float],
         transposed: bool,
     ) -> Columns:
         places: dict[str, tuple[int, str]] = {}
-        first, unused = next(iter(rows.values())), []
+        first, unused = list(rows.cells.take(np.arange(rows.widths[0]))), []
         for i, heading in enumerate(headings):
             if (match := identify(heading, self.columns)) is None:
                 if any(map(is_numeric, first[i : i + 1])) and not _COUNTER.fullmatch(heading[:100]):
-                    log.info("%s: the column '%.40s' is not used.", self.path, heading)
+                    log.warning("%s: the column '%.40s' is not used.", self.path, heading)
                     unused.append(heading)
                 continue
             key, unit = match
@@ -280,21 +312,13 @@ class _Reader:
                 raise InputError(f"{self.path}: the unit of '{heading}' is not understood{known}")
             places[key] = i, unit
         text = {
-            key: [cells[i] for cells in rows.values()]
+            key: rows.column(i).sub(r"\s+(?:#|//|%)\s.*", "").sub("\xa0", " ")
             for key, (i, _) in places.items()
             if self.columns[key].text
         }
         numeric = {key: place for key, place in places.items() if key not in text}
-        body = [";".join([cells[i] for i, _ in numeric.values()]) for cells in rows.values()]
-        body = [COMMENT.sub("", line) if "#" in line or " " in line else line for line in body]
-        for number, line in zip(rows, body, strict=True):
-            if line.count(";") != len(numeric) - 1 or ";;" in f";{line.strip()};":
-                place = f"{'column' if transposed else 'line'} {number}"
-                raise InputError(f"{self.path}, {place}: a cell is empty, or is not one number")
-        values = parse_numbers(self.path, body, list(rows), decimal_comma=True)
-        matrix = Table(self.path, values, list(rows), []).matrix()
-        if matrix.shape[1] != len(numeric):
-            raise InputError(f"{self.path}: a cell is empty, or is not one number")
+        lines = rows.numbers.tolist()
+        matrix = self.floats([rows.column(i) for i, _ in numeric.values()], lines, transposed)
         with np.errstate(over="ignore"):
             named = {
                 key: column * self.columns[key].units.get(unit, 1.0)
@@ -303,8 +327,9 @@ class _Reader:
         stated = frozenset(key for key, (_, unit) in places.items() if unit)
         return Columns(
             self.path,
-            values,
-            list(rows),
+            matrix.ravel(),
+            np.full(len(matrix), len(numeric)),
+            lines,
             titles,
             named,
             text,
@@ -315,31 +340,51 @@ class _Reader:
             unused,
         )
 
-    def bare(self, source: list[str]) -> Columns:
-        table = parse_table(self.path, self.without_text(source), max_rows=self.max_rows)
-        skip = next((i for i, row in enumerate(table.rows[:4]) if len(row) > 1), 0)
-        width, start = len(table.rows[skip]), table.lines[skip]
+    def floats(self, columns: list["Strings"], lines: list[int], transposed: bool) -> np.ndarray:
+        """Row × column."""
+        plain = [values for column in columns if (values := column.floats()) is not None]
+        if len(plain) == len(columns) and not any((abs(v) > LARGEST).any() for v in plain):
+            return np.column_stack(plain)
+        # There are decimal commas, comments or errors. What a comma means depends on all cells.
+        body = [";".join(cells) for cells in zip(*columns, strict=True)]
+        body = [COMMENT.sub("", line) if "#" in line or " " in line else line for line in body]
+        for number, line in zip(lines, body, strict=True):
+            if line.count(";") != len(columns) - 1 or ";;" in f";{line.strip()};":
+                place = f"{'column' if transposed else 'line'} {number}"
+                raise InputError(f"{self.path}, {place}: a cell is empty, or is not one number")
+        numbers = parse_numbers(self.path, self.source.of(body), lines, decimal_comma=True)
+        matrix = Table(self.path, *numbers, lines, []).matrix()
+        if matrix.shape[1] != len(columns):
+            raise InputError(f"{self.path}: a cell is empty, or is not one number")
+        return matrix
+
+    def bare(self) -> Columns:
+        """A table without a header."""
+        table = parse_table(self.path, self.without_text(), max_rows=self.max_rows)
+        skip = int((table.widths[:4] > 1).argmax())
+        width, start = table.widths[skip], table.lines[skip]
         above = [
             n for n in self.top if n < table.lines[0] and not self.top[n].startswith("VERSION")
         ]
         if table.lines[skip : skip + 2] == [start, start]:  # rows that each start with a name
             self.refuse_header(start, table.header[-1])
         for number in above[-1:] if width > 1 else []:
-            line = self.lines[number]
+            line = self.line(number)
             headings, separator = split_header(line)
             if len(list(filter(None, headings))) != width or any(map(is_numeric, headings)):
                 continue
             if separator != " " and (not is_comment(line) or " " not in "".join(headings)):
                 self.refuse_header(number, line)
-            alike = len(self.lines[start].split()) == width
-            if separator == " " and alike and not is_comment(line) and number + 1 in self.lines:
+            alike = len(self.line(start).split()) == width
+            followed = number + 1 in self.top or number + 1 in self.content
+            if separator == " " and alike and not is_comment(line) and followed:
                 self.refuse_header(number, line)
             log.info(
                 "%s, line %d: '%.60s' is read as a title, not as the columns' names.",
                 *(self.path, number, line),
             )
-        lead = [row[0] for row in table.rows[:skip]]
-        return Columns(self.path, table.rows[skip:], table.lines[skip:], table.header, lead=lead)
+        rest = table.numbers[skip:], table.widths[skip:], table.lines[skip:]
+        return Columns(self.path, *rest, table.header, lead=table.numbers[:skip].tolist())
 
     def refuse_header(self, number: int, line: str) -> None:
         raise InputError(
@@ -348,45 +393,29 @@ class _Reader:
             "remove it"
         )
 
-    def without_text(self, source: list[str]) -> list[str]:
+    def without_text(self) -> "Strings":
         """The lines without the columns that hold words in every row."""
         numbers = [n for n, line in self.top.items() if not is_comment(line)]
         if not numbers or all(map(is_number, split_line(self.top[numbers[-1]], ""))):
-            return source
-        numbers = [n for n, line in self.lines.items() if not is_comment(line)]
-        last = self.lines[numbers[-1]]
+            return self.source
+        numbers = self.content.tolist()
+        last = self.line(numbers[-1])
         separator = next((s for s in SEPARATORS[:3] if s in last), " ")
         pattern = list(map(_is_word, split_line(last, separator)))
-        rows = {n: split_line(self.lines[n], separator) for n in numbers}
+        rows = {n: split_line(self.line(n), separator) for n in numbers}
         rows = {n: cells for n, cells in rows.items() if list(map(_is_word, cells)) == pattern}
         if pattern.count(False) < 2 or not any(pattern):
-            return source
+            return self.source
         labels = {cells[0] for cells in rows.values()}
         named_rows = len(labels) == len(rows) <= len(self.columns) and pattern[0]
         if named_rows and not any(re.search(r"\d", label) for label in labels):
             self.refuse_header(min(rows), ", ".join(cells[0] for cells in rows.values()))
         for number in numbers:
-            if number < min(rows) and len(split_header(self.lines[number])[0]) == len(pattern):
-                self.refuse_header(number, self.lines[number])
-        source = source.copy()
-        for number, cells in rows.items():
-            source[number - 1] = ";".join(cell for cell in cells if not _is_word(cell))
-        return source
+            if number < min(rows) and len(split_header(self.line(number))[0]) == len(pattern):
+                self.refuse_header(number, self.line(number))
+        kept = [";".join(cell for cell in cells if not _is_word(cell)) for cells in rows.values()]
+        return self.source.replaced(np.array(list(rows)) - 1, kept)
 
 
 def _is_word(cell: str) -> bool:
     return cell[:1].isalpha() and not is_number(cell)
-
-
-def _remark(line: str) -> bool:
-    return not line[0].isdigit() and is_comment(line)
-
-
-def _parted(reader: _Reader, numbers: list[int]) -> bool:
-    """Whether a row's cells keep their places when some are empty."""
-    return split_header(reader.lines[numbers[0]])[1] != " "
-
-
-def _has_row_names(lines: Lines, numbers: list[int], line: str) -> bool:
-    """R's write.table puts "1", "2", … before the rows, and no heading above them."""
-    return line.startswith('"1"') and lines[numbers[-1]].startswith(f'"{len(numbers)}"')

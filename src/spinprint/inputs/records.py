@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from spinprint.inputs.cells import is_blank, is_comment, split_header, split_rows
+from spinprint.inputs.cells import is_blank, is_comment, is_numeric, split_header, split_rows
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.text import check_rows, read_text
+from spinprint.inputs.text import check_rows, is_number, read_text
 
 
 def read_records(
@@ -51,6 +51,21 @@ def read_records(
     if not records:
         raise InputError(f"{path}: has no rows under its header")
     return records
+
+
+def read_number(cell: str, where: str) -> float | None:
+    """The number in a cell, with a decimal point or comma. None if the cell holds other text."""
+    if not is_numeric(cell):
+        return None
+    digits = re.sub(r"\s", "", cell).strip("'")
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", digits):
+        decimal, whole = digits.replace(",", "."), digits.replace(",", "")
+        raise InputError(f"{where}: '{cell}' could be {decimal} or {whole}; write one of those")
+    if "," in digits and "." in digits:  # the first of the two marks thousands
+        digits = digits.replace(min(",.", key=digits.index), "")
+    if not is_number(digits := digits.replace(",", ".")):
+        raise InputError(f"{where}: '{cell:.40}' is not one number")
+    return float(digits)
 
 
 def _key(heading: str) -> str:

@@ -1,16 +1,21 @@
 """Text and tables of numbers, as editors and spreadsheets save them."""
 
 import codecs
-import gc
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinprint.inputs.errors import InputError
+
+if TYPE_CHECKING:
+    from spinprint.inputs.strings import Strings
 
 MAX_TEXT_BYTES = 256 * 2**20
 LARGEST = 1e50  # so that the powers that readers take do not overflow
@@ -20,8 +25,8 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
-_PLAIN = str.maketrans(
+_CONTROL = [*map(chr, range(0x09)), *map(chr, range(0x0E, 0x1A))]
+_PLAIN = (
     dict.fromkeys("−–‐‑‒—﹣－", "-")
     | dict.fromkeys("\u2002\u2003\u2007\u2009\u200a\u202f\u3000", "\xa0")
     | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
@@ -36,7 +41,7 @@ _QUOTED_COMMA = re.compile(r'"[+-]?[\d.]+,[\d.eE+-]+"')
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-def check_file(path: str | Path) -> Path:
+def check_file(path: str | Path, max_bytes: int | None = None) -> Path:
     """`path`, once it is known to be a file within the size limit."""
     path = Path(path)
     try:
@@ -47,14 +52,14 @@ def check_file(path: str | Path) -> Path:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     if not path.is_file():
         raise InputError(f"{path}: is {'a folder, ' if path.is_dir() else ''}not a file")
-    if size > MAX_TEXT_BYTES:
-        raise InputError(f"{path}: {size >> 20} MiB is past the limit of {MAX_TEXT_BYTES >> 20}")
+    if size > (limit := max_bytes or MAX_TEXT_BYTES):
+        raise InputError(f"{path}: {size >> 20} MiB is past the limit of {limit >> 20}")
     return path
 
 
-def read_text(path: str | Path) -> str:
+def read_text(path: str | Path, max_bytes: int | None = None) -> str:
     """A file's text with \\n line ends, whatever its encoding."""
-    path = check_file(path)
+    path = check_file(path, max_bytes)
     try:
         text = _decode(path.read_bytes())
     except OSError as error:
@@ -66,7 +71,7 @@ def read_text(path: str | Path) -> str:
     if text.startswith("{\\rtf"):
         raise InputError(f"{path}: is rich text; save it as plain text")
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if _CONTROL.search(text):
+    if any(character in text for character in _CONTROL):
         raise InputError(f"{path}: is a binary file, not text")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Pasted from a page with its fence.
@@ -93,13 +98,19 @@ class Table:
     """The numbers of a text file. They are finite or NaN."""
 
     path: Path
-    rows: list[list[float]]  # at least one; their lengths may differ
+    numbers: NDArray[np.float64]  # row after row
+    widths: NDArray[np.int64]  # of each row. There is at least one, and they may differ
     lines: list[int]  # each row's line in the file, from 1
     header: list[str]  # the lines of words before the numbers, without comments
 
+    @cached_property
+    def rows(self) -> list[list[float]]:
+        numbers, ends = self.numbers.tolist(), np.cumsum(self.widths).tolist()
+        return [numbers[start:end] for start, end in pairwise([0, *ends])]
+
     def matrix(self) -> NDArray[np.float64]:
-        """Row × column; refuses rows of unequal length."""
-        widths = np.fromiter(map(len, self.rows), int, len(self.rows))
+        """The numbers as row × column. Rows of unequal length are refused."""
+        widths = self.widths
         usual = int(np.bincount(widths).argmax())
         if (widths != usual).any():
             odd, other = int((widths != usual).argmax()), int((widths == usual).argmax())
@@ -107,7 +118,7 @@ class Table:
                 f"{self.path}, line {self.lines[odd]}: has {widths[odd]} numbers, "
                 f"but line {self.lines[other]} has {usual}"
             )
-        return np.array(self.rows)
+        return self.numbers.reshape(len(widths), usual).copy()
 
 
 def read_table(path: str | Path, decimal_comma: bool = False, max_rows: int | None = None) -> Table:
@@ -117,37 +128,51 @@ def read_table(path: str | Path, decimal_comma: bool = False, max_rows: int | No
     settles a file of one column, where 1,5 would be read as two numbers. A file past `max_rows`
     is refused before its numbers are parsed.
     """
-    return parse_table(Path(path), read_lines(path), decimal_comma, max_rows)
+    return parse_table(Path(path), table_lines(path), decimal_comma, max_rows)
+
+
+def table_lines(path: str | Path, max_bytes: int | None = None) -> "Strings":
+    """A table's lines, with typographic signs made plain."""
+    from spinprint.inputs.strings import Strings  # most jobs read no table, and skip pyarrow
+
+    text = read_text(path, max_bytes)
+    for sign, plain in () if text.isascii() else _PLAIN.items():
+        text = text.replace(sign, plain)
+    return Strings.lines_of(text)
 
 
 def read_lines(path: str | Path) -> list[str]:
-    """A table's lines, with typographic signs made plain."""
-    text = read_text(path)
-    return (text if text.isascii() else text.translate(_PLAIN)).split("\n")
+    return list(table_lines(path))
 
 
 def parse_table(
-    path: Path, source: list[str], decimal_comma: bool = False, max_rows: int | None = None
+    path: Path,
+    source: "Strings | Sequence[str]",
+    decimal_comma: bool = False,
+    max_rows: int | None = None,
 ) -> Table:
-    source = [
-        COMMENT.sub("", line) if "#" in line or "%" in line or "/" in line else line
-        for line in source
-    ]
-    blank = _EDGES + "\"'"
-    lines = [n for n, line in enumerate(source, 1) if line.strip(blank)]
-    body = [source[n - 1] for n in lines]
+    """As `read_table`, from all the lines of the file."""
+    from spinprint.inputs.strings import Strings
+
+    source = source if isinstance(source, Strings) else Strings.of(source)
+    marked = np.flatnonzero(source.search("[#%/]"))
+    source = source.replaced(marked, [COMMENT.sub("", line) for line in source.take(marked)])
+    filled = np.flatnonzero(source.strip(_EDGES + "\"'").lengths())
+    body, lines = source.take(filled), (filled + 1).tolist()
 
     start = next((i for i, line in enumerate(body) if all(map(is_number, split_words(line)))), None)
     if start is None:
-        return _named_rows(path, body, lines)
+        return _named_rows(path, list(body), lines)
     check_rows(path, len(body) - start, max_rows)
-    width = len(split_words(body[start]))
-    for line, number in zip(body[:start], lines, strict=False):
+    above, width = list(body.take(np.arange(start))), len(split_words(body[start]))
+    for line, number in zip(above, lines, strict=False):
         _refuse_damaged_row(path, line, number, width)
-    rows = parse_numbers(path, body[start:], lines[start:], decimal_comma)
-    if start and _has_index(body[start - 1], rows):
-        rows = [row[1:] for row in rows]
-    return Table(path, rows, lines[start:], [_heading(line) for line in body[:start]])
+    rest = body.take(np.arange(start, len(body)))
+    numbers, widths = parse_numbers(path, rest, lines[start:], decimal_comma)
+    firsts = np.cumsum(widths) - widths
+    if above and widths.all() and _has_index(above[-1], numbers[firsts], widths[0]):
+        numbers, widths = np.delete(numbers, firsts), widths - 1
+    return Table(path, numbers, widths, lines[start:], list(map(_heading, above)))
 
 
 def check_rows(path: Path, count: int, limit: int | None) -> None:
@@ -183,18 +208,20 @@ def _refuse_damaged_row(path: Path, line: str, number: int, width: int) -> None:
         )
 
 
-def _has_index(heading: str, rows: list[list[float]]) -> bool:
+def _has_index(heading: str, firsts: np.ndarray, width: int) -> bool:
     """pandas and R write row numbers under an empty heading."""
     return (
         heading.replace('"', "").startswith((",", ";", "\t"))
-        and len(split_words(heading)) == len(rows[0]) - 1
-        and rows[0][0] in (0, 1)
-        and all(row[0] == rows[0][0] + i for i, row in enumerate(rows))
+        and len(split_words(heading)) == width - 1
+        and firsts[0] in (0, 1)
+        and bool((np.diff(firsts) == 1).all())
     )
 
 
 def _named_rows(path: Path, body: list[str], lines: list[int]) -> Table:
     """A table that was transposed together with its header."""
+    from spinprint.inputs.strings import Strings
+
     start = len(body)
     while start and len(words := split_words(body[start - 1])) > 2 and words[0][0].isalpha():
         if not all(map(is_number, words[1:])):
@@ -206,16 +233,18 @@ def _named_rows(path: Path, body: list[str], lines: list[int]) -> Table:
         raise InputError(f"{path}: holds no rows of numbers" if body else f"{path}: is empty")
     names = [split_words(line)[0] for line in body[start:]]
     rests = [re.sub(r"""^[\s,;"']*[^\s,;]+""", "", line) for line in body[start:]]
-    rows = parse_numbers(path, rests, lines[start:], False)
-    columns = Table(path, rows, lines[start:], []).matrix().T.tolist()
+    numbers, widths = parse_numbers(path, Strings.of(rests), lines[start:], False)
+    turned = Table(path, numbers, widths, lines[start:], []).matrix().T
     header = [*map(_heading, body[:start]), ",".join(names)]
-    return Table(path, columns, [lines[start]] * len(columns), header)
+    widths = np.full(len(turned), len(names))
+    return Table(path, turned.ravel(), widths, [lines[start]] * len(turned), header)
 
 
 def parse_numbers(
-    path: Path, body: list[str], lines: list[int], decimal_comma: bool
-) -> list[list[float]]:
-    text = "\n".join(line.strip(_EDGES) for line in body)
+    path: Path, body: "Strings", lines: Sequence[int], decimal_comma: bool
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """All the numbers in these lines, and how many each line has."""
+    text = body.strip(_EDGES).joined()
 
     def refuse(match: re.Match[str] | None, cause: str) -> None:
         if match:
@@ -254,27 +283,24 @@ def parse_numbers(
             refuse(re.search(f"{separator}[ \t\xa0]*{separator}", text), "a cell is empty")
             text = text.replace(separator, " ")
 
-    return _floats(path, text.split("\n"), lines)
+    return _floats(path, body.lines_of(text), lines)
 
 
-def _floats(path: Path, body: list[str], lines: list[int]) -> list[list[float]]:
-    rows = []
-    # The collector would search the growing table for cycles over and over.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        for line in body:
-            rows.append(list(map(float, line.split())))
-    except ValueError:
-        word = next(word for word in body[len(rows)].split() if not is_number(word))
-        raise InputError(f"{path}, line {lines[len(rows)]}: '{word:.40}' is not a number") from None
-    finally:
-        if collecting:
-            gc.enable()
-    huge = LARGEST.__lt__
-    if any(map(huge, map(abs, chain.from_iterable(rows)))):
-        number = next(
-            n for n, row in zip(lines, rows, strict=True) if any(map(huge, map(abs, row)))
-        )
-        raise InputError(f"{path}, line {number}: a number is infinite, or past {LARGEST:g}")
-    return rows
+def _floats(
+    path: Path, body: "Strings", lines: Sequence[int]
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    words, widths = body.split()
+
+    def refusal(word: int, cause: str) -> InputError:
+        row = int(np.searchsorted(np.cumsum(widths), word, side="right"))
+        return InputError(f"{path}, line {lines[row]}: {cause}")
+
+    numbers = words.floats()
+    if numbers is None:  # Python reads a few more forms, such as the digits of other scripts
+        for place, word in enumerate(words):
+            if not is_number(word):
+                raise refusal(place, f"'{word:.40}' is not a number")
+        numbers = np.array([float(word) for word in words])
+    if (huge := np.abs(numbers) > LARGEST).any():
+        raise refusal(int(huge.argmax()), f"a number is infinite, or past {LARGEST:g}")
+    return numbers, widths

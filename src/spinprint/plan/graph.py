@@ -18,7 +18,7 @@ from spinprint.plan.finished import built_morphometry
 from spinprint.plan.fit_jobs import fit_jobs
 from spinprint.plan.fits import check_defaults, check_fits
 from spinprint.plan.job import Job, Name
-from spinprint.plan.paths import Paths
+from spinprint.plan.paths import PATH_VARIABLE, Paths
 from spinprint.plan.records import digest
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol, protocol_files, read_protocol
@@ -56,6 +56,7 @@ class Build:
         # The modules that are imported by their names in a table.
         self._kinds = {grid.kind.__module__ for grid in grids.values()}
         self._solvers: set[str] = set()
+        self._checked: set[Any] = set()
         self._guessed: dict[Name, tuple[Task, float]] = {}
         self._scales = by_source(substrates)
         for substrate in substrates:
@@ -102,6 +103,11 @@ class Build:
         return protocol
 
     def _add(self, job: Job) -> Name:
+        if found := PATH_VARIABLE.search(job.name):
+            raise InputError(
+                f"fit.subjects: {job.name!r} cannot name a folder: Snakemake would take "
+                f"{found.group()} for a variable"
+            )
         return self.jobs.setdefault(job.id, job).id
 
     def _geometry(self, substrate: Substrate) -> list[Name]:
@@ -123,8 +129,11 @@ class Build:
             cost = costs.geometry_cost(substrate.estimated_morphometry(), file, len(scales))
             job = self._add(Job("geometry", name, describe(source), work, [], code, **vars(cost)))
             self._geometries[shape] = job
-            self._morphometry[job] = morphometry = self._built(job)
-            if morphometry:
+            self._morphometry[job] = self._built(job)
+        # What a file's own sheaths rule out depends on these two keys as well.
+        if (case := (shape, substrate.permeable, substrate.g_ratio is None)) not in self._checked:
+            self._checked.add(case)
+            if morphometry := self._morphometry[self._geometries[shape]]:
                 substrate.inner_fraction(morphometry)
             else:
                 substrate.check()

@@ -1,5 +1,6 @@
 """Every path in an output folder."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from spinprint.dictionary import files
 from spinprint.plan.records import digest
 
 DEFAULT_OUTPUT = "results/dictionary"
+# Snakemake replaces these in every path of a rule, and has no way to escape them.
+PATH_VARIABLE = re.compile("<[a-z][a-z0-9_]*>")
 # What a stage's job makes. A solver's is work/{stage}/{job}.npy.
 _RESULTS = {
     "geometry": "substrates/{job}/facts.json",

@@ -3,7 +3,7 @@
 import logging
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -11,13 +11,13 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from spinprint.inputs.errors import InputError
 from spinprint.substrates import cells
 from spinprint.substrates.base import BOTH, INSIDE, OUTSIDE, Morphometry, Parameters, Substrate
-from spinprint.substrates.cells.boxed import in_faces, into_box
+from spinprint.substrates.cells.surface import into_box
+from spinprint.substrates.cells.tissue import Tissue
 from spinprint.substrates.quantities import File, Size, within
-from spinprint.substrates.regions import Boundary, BoxedMesh, Labelled, Masked, Meshed, Region
+from spinprint.substrates.regions import Boundary, Region
 
 log = logging.getLogger("spinprint")
 
-Built = cells.Surface | cells.BoxedSurface | cells.Voxels | cells.Labels
 Voxel = Annotated[float, within(1e-3, 200, "µm", "Write 1e-7 m as 0.1.")]
 Unit = Annotated[float, Field(gt=0)]
 Side = Literal["inside", "outside", "both"]
@@ -77,35 +77,18 @@ class Cell(Boxed):
         unstated = {} if self.boundary else {"periodic": self.compartments != INSIDE}
         return self.source() | self.parameters(("box_um",)) | unstated
 
-    def make(self, folder: Path | None) -> Built:
+    def make(self, folder: Path | None) -> Tissue:
         raise NotImplementedError
 
-    def build(self, seed: int, folder: Path | None = None) -> Built:
+    def build(self, seed: int, folder: Path | None = None) -> Tissue:
         built = self.make(folder)
-        if self.boundary and isinstance(built, cells.Surface):
-            box = np.array(self.box_um or np.ptp(built.vertices_um, axis=0))
-            built = cells.BoxedSurface(
-                cells.Surface(into_box(built.vertices_um, box), built.faces), box
-            )
-        if isinstance(built, cells.BoxedSurface):
-            built.check(self.file, self.faces)
-        elif not self.boundary and self._touches_faces(built):
+        if self.boundary:
+            built.check(self.file, self.boundary)
+        elif built.reaches_faces(self.faces, self.box_um):
             self._notice_faces()
         if folder:
             built.save(folder)
         return built
-
-    def _touches_faces(self, built: cells.Surface | cells.Voxels | cells.Labels) -> bool:
-        if not isinstance(built, cells.Surface):
-            return built.touches_border
-        if self.compartments == INSIDE:
-            return False
-        box = np.array(self.box_um or np.ptp(built.vertices_um, axis=0))
-        centred = (
-            built.vertices_um
-            - (built.vertices_um.min(axis=0) + built.vertices_um.max(axis=0) - box) / 2
-        )
-        return bool(in_faces(into_box(centred, box)[built.faces], box).any())
 
     def _notice_faces(self) -> None:
         fate = "is capped there"
@@ -117,38 +100,13 @@ class Cell(Boxed):
             *(self.file, fate),
         )
 
-    def load(self, folder: Path) -> Built:
+    def load(self, folder: Path) -> Tissue:
         if self.meshed:
             return (cells.BoxedSurface if self.boundary else cells.Surface).load(folder)
         return (cells.Labels if (folder / "labels.npz").exists() else cells.Voxels).load(folder)
 
-    def morphometry(self, built: Built) -> Morphometry:
-        faces, more = self.boundary or "wall", dict[str, Any]()
-        if isinstance(built, cells.Surface):
-            volume, area = built.volume_um3, built.area_um2
-            extent, more["elements"] = np.ptp(built.vertices_um, axis=0), len(built.faces)
-        elif isinstance(built, cells.BoxedSurface):
-            volume, area = (
-                built.volume_um3,
-                built.walls.area_um2 + built.cut_um2 * (faces == "wall"),
-            )
-            extent, more["elements"] = built.box_um, len(built.whole.faces)
-        elif isinstance(built, cells.Voxels):
-            volume, area = built.volume_um3, built.area_um2(faces)
-            extent, more["voxels"] = np.multiply(built.shape, built.voxel_um), prod(built.shape)
-        else:
-            extent = np.multiply(built.values.shape[::-1], built.voxel_um)
-            volume, area = extent.prod() * np.array([built.fractions[0], built.wall_density(faces)])
-            more = {"voxels": built.values.size, "labelled": True}
-            more["outside_fraction"] = built.fractions[1]
-        if self.boundary or not self.meshed:
-            more["fraction"] = float(volume / extent.prod())
-        if len(extent) == 3:  # a section is endless
-            more["volume_um3"] = float(volume)
-        return more | {
-            "surface_to_volume_per_um": float(area / volume),
-            "extent_um": extent.tolist(),
-        }
+    def morphometry(self, built: Tissue) -> Morphometry:
+        return built.morphometry(self.boundary or "wall")
 
     def estimated_morphometry(self) -> Morphometry:
         extent = self.box_um or (100.0, 100.0, 100.0)
@@ -176,23 +134,8 @@ class Cell(Boxed):
             morphometry | {"fraction": self.volume_fraction(morphometry)}, advice
         )
 
-    def region(self, built: Built, inside: bool) -> Region:
-        faces = self.faces
-        if isinstance(built, cells.Voxels):
-            if faces != "wall" or (inside and not self.permeable):
-                return Masked(built, faces == "periodic", faces == "mirror")
-            built = cells.Labels.of(built)
-        if isinstance(built, cells.Labels):
-            return Labelled(built, faces, inside)
-        walls = built if isinstance(built, cells.Surface) else built.walls
-        if self.permeable and len(np.unique(np.sort(walls.faces), axis=0)) < len(walls.faces):
-            raise InputError(
-                f"{self.file}: permeability_um_ms needs a gap between cells, but some share faces"
-            )
-        if isinstance(built, cells.BoxedSurface):
-            return BoxedMesh(built, faces)
-        box = self.box_um or tuple(np.ptp(built.vertices_um, axis=0))
-        return Meshed(built, box if faces == "periodic" else None)
+    def region(self, built: Tissue, inside: bool) -> Region:
+        return built.region(self.file, self.faces, inside, self.permeable, self.box_um)
 
 
 class Mesh(Cell):
@@ -204,7 +147,7 @@ class Mesh(Cell):
     def check(self) -> None:
         cells.read_unmended(Path(self.file), self.unit_um)
 
-    def make(self, folder: Path | None) -> Built:
+    def make(self, folder: Path | None) -> Tissue:
         if self.boundary:
             return cells.read_boxed_surface(self.file, self.unit_um, self.box_um)
         return cells.read_surface(self.file, self.unit_um)
@@ -219,8 +162,13 @@ class Swc(Cell):
     def check(self) -> None:
         cells.read_swc(self.file, self.unit_um)
 
-    def make(self, folder: Path | None) -> Built:
-        return cells.swc_surface(cells.read_swc(self.file, self.unit_um))
+    def make(self, folder: Path | None) -> Tissue:
+        surface = cells.swc_surface(cells.read_swc(self.file, self.unit_um))
+        if not self.boundary:
+            return surface
+        box = np.array(self.box_um or surface.extent_um)
+        placed = cells.Surface(into_box(surface.vertices_um, box), surface.faces)
+        return cells.BoxedSurface(placed, box)
 
 
 class Imaged(Cell):
@@ -287,7 +235,7 @@ class Mask(Imaged):
     def check(self) -> None:
         cells.check_mask(self.file, self.voxel_um)
 
-    def make(self, folder: Path | None) -> Built:
+    def make(self, folder: Path | None) -> Tissue:
         return cells.read_mask(self.file, self.voxel_um, self.labels, self.myelin_value)
 
 
@@ -314,7 +262,7 @@ class Stack(Imaged):
     def check(self) -> None:
         cells.check_mask(self.file, self.voxel_um, sections=False)
 
-    def make(self, folder: Path | None) -> Built:
+    def make(self, folder: Path | None) -> Tissue:
         voxels = cells.segment_stack(self.file, self.voxel_um, self.low, self.high, folder)
         if not self.meshed:
             return voxels

@@ -13,7 +13,7 @@ from snakemake.io import ancient
 
 from spinprint.plan.digests import files_of
 from spinprint.plan.job import PRODUCTS, Batch, Name
-from spinprint.plan.paths import DEFAULT_OUTPUT, Paths
+from spinprint.plan.paths import DEFAULT_OUTPUT, PATH_VARIABLE, Paths
 from spinprint.solvers.choice import DIVISIBLE, SOLVERS
 from spinprint.workflow import internals
 from spinprint.workflow.start import Run, find_settings, refusing
@@ -123,8 +123,9 @@ class Stage:
         works = [job.work for job in self._batch(wildcards).jobs]
         names = [name for work in works for name in work.get("files") or work["sha256"]]
         files = [file for name in names for file in files_of(name)]
-        # Snakemake reads braces as wildcards, and its executors leave paths to a shell.
+        # Snakemake reads braces as wildcards and <names> as variables, and shells see the paths.
         files = [file for file in dict.fromkeys(files) if not re.search(r'[{}"$`\\\n]|://', file)]
+        files = [file for file in files if not PATH_VARIABLE.search(file)]
         return files if self._rules.module and self._name == "fit" else list(map(ancient, files))
 
     def stamp(self, wildcards: Any) -> str:

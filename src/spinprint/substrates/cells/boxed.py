@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.base import Morphometry
 from spinprint.substrates.cells.mesh_files import merge_equal
 from spinprint.substrates.cells.nesting import encloses
-from spinprint.substrates.cells.surface import Surface
+from spinprint.substrates.cells.surface import Surface, in_faces
+from spinprint.substrates.cells.tissue import measured
+from spinprint.substrates.regions import BoxedMesh, Region, Triple
 
-# Of the box's longest side: a vertex this near a face lies in it.
-ON_FACE = 2e-5
 # Points by which two faces' openings are compared, and the share of those that may differ.
 PROBES, MISMATCH = 40_000, 1e-3
 
@@ -85,6 +86,20 @@ class BoxedSurface:
                     "openings in one face meet none in the other. Use boundary: mirror."
                 )
 
+    def reaches_faces(self, boundary: str, box_um: Triple | None) -> bool:
+        return bool(((self._within <= 0) | (self._within >= self.box_um)).any())
+
+    def morphometry(self, boundary: str) -> Morphometry:
+        area = self.walls.area_um2 + self.cut_um2 * (boundary == "wall")
+        return measured(self.volume_um3, area, self.box_um, True, elements=len(self.whole.faces))
+
+    def region(
+        self, name: str, boundary: str, inside: bool, permeable: bool, box_um: Triple | None
+    ) -> Region:
+        if permeable:
+            self.walls.check_gaps(name)
+        return BoxedMesh(self, boundary)
+
     def save(self, folder: Path) -> None:
         self.walls.save(folder)
         vertices, faces = self.whole.vertices_um, self.whole.faces
@@ -94,25 +109,6 @@ class BoxedSurface:
     def load(cls, folder: Path) -> BoxedSurface:
         with np.load(folder / "mesh.npz") as saved:
             return cls(Surface(saved["vertices"], saved["faces"]), saved["box_um"])
-
-
-def into_box(vertices: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Measured from the box's corner. The mesh is in its middle, unless it already lies between the
-    origin and the far face, and reaches one of them."""
-    low, high, near = vertices.min(axis=0), vertices.max(axis=0), ON_FACE * box.max()
-    placed = (low > -near) & (high < box + near) & ((low < near) | (high > box - near))
-    return snapped(vertices - np.where(placed, 0, (low + high - box) / 2), box)
-
-
-def snapped(vertices: np.ndarray, box: np.ndarray) -> np.ndarray:
-    near = ON_FACE * box.max()
-    vertices = np.where(np.abs(vertices) < near, 0, vertices)
-    return np.where(np.abs(vertices - box) < near, box, vertices)
-
-
-def in_faces(corners: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """For each edge or triangle, whether it lies in one of the box's faces."""
-    return ((corners == 0).all(axis=1) | (corners == box).all(axis=1)).any(axis=1)
 
 
 def lid(rim: np.ndarray, box: np.ndarray) -> np.ndarray | None:

@@ -11,17 +11,24 @@ from spinprint.substrates.cells.colours import named
 log = logging.getLogger("spinprint")
 
 SAMPLE_PIXELS = 250_000  # of each plane
+# A smoothed segmentation has more ramps and flat pixels than these shares of its edge pixels.
+RAMP_SHARE, FLAT_SHARE = 0.15, 0.05
 
 
 class Levels:
     """What the slabs of a mask show of its values. Give each to `add`, then `check`."""
 
-    def __init__(self) -> None:
+    def __init__(self, myelin: float | None = None) -> None:
+        self.myelin = myelin
         self.low, self.high = np.inf, -np.inf  # of the values inside
         self.zeros = False
         self.voxels = self.inside = 0
         # Neighbours along x: both inside, those with two values, and those that a wall parts.
         self.pairs = self.unequal = self.walls = 0
+        # Pixels between two neighbours: where those differ, where all three are one value inside,
+        # and where the pixel's value lies strictly between theirs, as interpolation leaves it.
+        self.edges = self.flat = self.ramps = 0
+        self.ramp_values: set[float] = set()
 
     def add(self, slab: np.ndarray) -> np.ndarray:
         """Returns what is inside. NaN, as some tools mark the background, is outside."""
@@ -38,7 +45,34 @@ class Levels:
         self.pairs += int(np.count_nonzero(both))
         self.unequal += int(np.count_nonzero(both & (values[..., 1:] != values[..., :-1])))
         self.walls += int(np.count_nonzero(kept[..., 1:] != kept[..., :-1]))
+        if self.low < self.high:
+            step = slab[0].size // SAMPLE_PIXELS + 1
+            self._add_triples(values[..., :-2], values[..., 1:-1], values[..., 2:])
+            self._add_triples(slab[:, :-2:step], slab[:, 1:-1:step], slab[:, 2::step])
         return inside
+
+    def _add_triples(self, before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> None:
+        edge = before != after
+        self.edges += int(np.count_nonzero(edge))
+        self.flat += int(np.count_nonzero(~edge & (middle == before) & (middle != 0)))
+        before, middle, after = before[edge], middle[edge], after[edge]
+        between = (np.minimum(before, after) < middle) & (middle < np.maximum(before, after))
+        ramps = middle[between & (middle != 0) & (middle != self.myelin)]
+        self.ramps += len(ramps)
+        if len(self.ramp_values) < 2:
+            self.ramp_values.update(np.unique(ramps)[:2].tolist())
+
+    def check_sharp(self, path: Path | str, may_merge: bool) -> None:
+        """Refuse a segmentation whose edges were smoothed. Every grey pixel would be a cell's."""
+        smoothed = self.ramps > RAMP_SHARE * self.edges and len(self.ramp_values) > 1
+        if smoothed and self.flat > FLAT_SHARE * self.edges:
+            raise InputError(
+                f"{path}: its edges have grey values between those of its labels, so it seems to "
+                "have been interpolated or blurred, and every grey pixel would count as a cell. "
+                "Resize the original with nearest-neighbour interpolation, or threshold this one."
+                + " Give labels: merge to count all that is not 0 as inside."
+                * may_merge
+            )
 
     def check(self, path: Path | str, separate: bool = False) -> None:
         """With `separate`, each value is a cell of its own, so none need be 0."""

@@ -12,10 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.substrates.base import Morphometry
 from spinprint.substrates.cells.colours import label, named
 from spinprint.substrates.cells.greys import Levels
 from spinprint.substrates.cells.images import Image, open_image
+from spinprint.substrates.cells.seams import warn_of_seams
+from spinprint.substrates.cells.tissue import measured
 from spinprint.substrates.cells.voxels import Voxels, pack_bits
+from spinprint.substrates.regions import Labelled, Region, Triple
 
 log = logging.getLogger("spinprint")
 
@@ -74,10 +78,24 @@ class Labels:
                 counts[axis] += walls(first, MYELIN) + walls(last, MYELIN)
         return float(np.sum(counts / self.voxel_um)) / self.values.size
 
-    @property
-    def touches_border(self) -> bool:
+    def check(self, name: str, boundary: str) -> None:
+        if boundary == "periodic":
+            warn_of_seams(name, self.values.shape[::-1], lambda a, at: self.values.take(at, -1 - a))
+
+    def reaches_faces(self, boundary: str, box_um: Triple | None) -> bool:
         ends = (self.values.take([0, -1], axis) for axis in range(self.values.ndim))
         return any(bool((end >= FIRST_CELL).any()) for end in ends)
+
+    def morphometry(self, boundary: str) -> Morphometry:
+        extent = np.multiply(self.values.shape[::-1], self.voxel_um)
+        volume, area = extent.prod() * np.array([self.fractions[0], self.wall_density(boundary)])
+        more = {"voxels": self.values.size, "outside_fraction": self.fractions[1]}
+        return measured(volume, area, extent, True, labelled=True, **more)
+
+    def region(
+        self, name: str, boundary: str, inside: bool, permeable: bool, box_um: Triple | None
+    ) -> Region:
+        return Labelled(self, boundary, inside)
 
     def save(self, folder: Path) -> None:
         """Write labels.tif for the user and labels.npz for `load`."""
@@ -118,19 +136,23 @@ def read_mask(
     myelin: float | None = None,
 ) -> Voxels | Labels:
     """A plain mask comes as Voxels, at one bit a voxel."""
-    levels, separate = Levels(), labels == "separate"
+    levels, separate = Levels(myelin), labels == "separate"
     with open_image(path, voxel_um, sections=True, flatten=label) as image:
         built: Voxels | Labels
         if plain := not (image.section or separate or myelin is not None):
             built = image.where(levels.add)
+            empty = not built.count
         else:
             check_size(path, image.shape)
             found = _values(image, levels)
         if plain or not (separate or myelin) or len(found) > FEW_VALUES:
             levels.check(path, separate or myelin is not None)
+        if labels != "merge" or myelin is not None:
+            levels.check_sharp(path, may_merge=myelin is None)
         if not plain:
             built = _labelled(path, image, found, separate, myelin)
-        if not (built.count if isinstance(built, Voxels) else built.fractions[0]):
+            empty = not built.fractions[0]
+        if empty:
             values = "0" if myelin is None else "0 or myelin_value"
             raise InputError(f"{path}: every voxel is {values}, so the mask has no inside.")
         if labels is None and levels.low < levels.high and (pair := _touching(image, myelin)):

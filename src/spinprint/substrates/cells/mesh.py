@@ -7,12 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from spinprint.inputs.errors import InputError
-from spinprint.substrates.cells.boxed import BoxedSurface, in_faces, into_box, lid, snapped
+from spinprint.substrates.cells.boxed import BoxedSurface, lid
 from spinprint.substrates.cells.edges import Edges, holes, wind
 from spinprint.substrates.cells.mesh_files import merge_equal, read_triangles
 from spinprint.substrates.cells.nesting import find_cavities
 from spinprint.substrates.cells.polygons import triangulate
-from spinprint.substrates.cells.surface import Surface, components, cone_volumes, face_areas
+from spinprint.substrates.cells.surface import (
+    Surface,
+    components,
+    cone_volumes,
+    face_areas,
+    in_faces,
+    into_box,
+    snapped,
+)
 
 log = logging.getLogger("spinprint")
 

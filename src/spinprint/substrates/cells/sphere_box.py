@@ -39,12 +39,13 @@ def place_spheres(
         inner = g_ratio * outer
 
     low, high = (centres - outer[:, None]).min(axis=0), (centres + outer[:, None]).max(axis=0)
+    corner = "runs from the origin to box_um"
     boxed = bool(box_um or listed.side_um)
     if boxed:
         box = np.full(3, box_um or listed.side_um, float)
         middle = (low + high) / 2
         if listed.side_um and np.abs(middle).sum() <= np.abs(middle - box / 2).sum():
-            centres = centres + box / 2
+            centres, corner = centres + box / 2, "is centred on the origin"
     elif boundary:
         raise InputError(f"{name}: boundary needs box_um, the box that the spheres were packed in.")
     else:
@@ -74,10 +75,8 @@ def place_spheres(
         if len(again):
             cells = components(cells.max() + 1, cells[first], cells[again])[cells].astype(np.int32)
     elif not (np.linalg.norm(beyond, axis=1) < inner).any():
-        raise InputError(
-            f"{name}: no sphere lies in the box, which runs from the origin to box_um."
-        )
-    elif kept.mean() < 0.7:
+        raise InputError(f"{name}: no sphere lies in the box, which {corner}.")
+    elif kept.mean() < 0.7 and not listed.side_um:  # CACTUS draws its strands far past its box
         log.warning(
             "%s: %.0f %% of the spheres lie outside the box, which runs from the origin to box_um.",
             *(name, 100 - 100 * kept.mean()),
@@ -93,9 +92,11 @@ def _images(
 
     which, tolerance = np.flatnonzero(cut), ROUNDING * box.max()
     points = np.column_stack([centres[which] % box % box, radii[which]])
+    # Equal rows are merged, and only the nearest few are sought, or the search would be quadratic.
+    points, firsts, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
     tree = KDTree(points, boxsize=[*box, 0])
-    # Not all pairs, which a file of equal rows would make too many.
-    nearest = tree.query(points, 8, p=np.inf, distance_upper_bound=tolerance)[1].min(axis=1)
+    found = tree.query(points, 8, p=np.inf, distance_upper_bound=tolerance)[1]
+    nearest = np.append(firsts, len(which))[found].min(axis=1)[inverse]
     first, again = which[nearest], which
     moved = (np.abs(centres[first] - centres[again]) > box / 2).any(axis=1)
     return first[moved], again[moved]

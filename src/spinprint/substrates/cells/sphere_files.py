@@ -1,43 +1,45 @@
 """Lists of spheres: CATERPillar's, CACTUS's strands, MC/DC's, or a table with a header."""
 
 import logging
-import warnings
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from spinprint.inputs.columns import Columns, read_columns
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.headings import DIAMETER, LENGTH_UM, RADIUS, Column, identify, position
-from spinprint.inputs.text import is_number
-from spinprint.substrates.cells.files import reading
+from spinprint.inputs.headings import (
+    Column,
+    position,
+)
 from spinprint.substrates.cells.spheres import MAX_SPHERES
+from spinprint.substrates.radius_columns import RADIUS_COLUMNS, wall_radii
 
 log = logging.getLogger("spinprint")
 
 MAX_BYTES = 2**30
-# A list this large is first tried as a program would write it, which reads ten times as fast.
-LARGE_BYTES = 2**19
 # A strand's spheres are this many radii apart, and fill all but spacing²/12 of its tube.
 SPACING, WIDEST_SPACING = 1 / 8, 1 / 2
-_COLUMNS = {axis: position(axis) for axis in "xyz"} | {
-    "radius": RADIUS,
-    "diameter": DIAMETER,
-    "inner": Column("r(?:adius)?in(?:ner)?|in(?:ner)?r(?:adius)?", LENGTH_UM),
-    "outer": Column("r(?:adius)?out(?:er)?|out(?:er)?r(?:adius)?", LENGTH_UM),
-    "cell": Column("(?:id)?(?:cell|ax|axon|fib(?:re|er)|strand|object|label)(?:id)?", text=True),
-    "type": Column("(?:cell)?type", text=True),
-    "id": Column("id", text=True),
-    # CATERPillar's other columns. Spheres are joined by overlapping, not by their parents.
-    "sphere": Column("idsph|sph(?:ere)?id", text=True),
-    "branch": Column("idbranch|branchid|componentid", text=True),
-    "parent": Column("p|parent", text=True),
-}
-_CELL_KEYS = ("cell", "type", "id")
+_COLUMNS = (
+    {axis: position(axis) for axis in "xyz"}
+    | RADIUS_COLUMNS
+    | {
+        "cell": Column(
+            "(?:id)?(?:cell|ax|axon|fib(?:re|er)|strand|object|label)(?:id)?", text=True
+        ),
+        "type": Column("(?:cell)?type", text=True),
+        "id": Column("id", text=True),
+        # CATERPillar's other columns. Spheres are joined by overlapping, not by their parents.
+        "sphere": Column("idsph|sph(?:ere)?id", text=True),
+        "part": Column("component", text=True),
+        "branch": Column("idbranch|branchid|componentid", text=True),
+        "parent": Column("p|parent", text=True),
+    }
+)
 # The first headers of CATERPillar name the part of a glial cell as its type.
 _GLIAL_PARTS = ("cellsoma", "soma", "process", "branch", "glialsoma", "glialramification")
+_CATERPILLAR = ("id_ax", "id_cell", "cell_type")  # its first heading, in its three versions
+_SOMAS = ("cellsoma", "soma", "glialsoma")
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,7 @@ class Listed:
 def read_sphere_list(path: Path | str, unit_um: float | None = None) -> Listed:
     """`unit_um` is for numbers whose unit the file does not state."""
     path = Path(path)
-    with reading(path, "a list of spheres"):
-        if (size := path.stat().st_size) > MAX_BYTES:
-            raise InputError(f"{path}: {size >> 20} MiB is past the limit of {MAX_BYTES >> 20}.")
-        plain = _read_plain(path) if size > LARGE_BYTES else None
-    table = plain or read_columns(path, _COLUMNS, max_rows=MAX_SPHERES + 1)
+    table = read_columns(path, _COLUMNS, MAX_SPHERES + 1, MAX_BYTES)
     if len(table.lead) == 3 and not table.named:
         return _strands(table, unit_um or 1.0)
     if len(table.lead) > 1 or min(table.lead, default=1) <= 0:
@@ -73,56 +71,11 @@ def read_sphere_list(path: Path | str, unit_um: float | None = None) -> Listed:
             f"{unit_um:g}. Change one of them."
         )
     unit = 1e3 * table.lead[0] if table.lead else unit_um or 1.0
-    named = {k: v * (1 if k in table.with_unit else unit) for k, v in table.named.items()}
-    table = replace(table, named=named)
-    centres, (inner, outer) = table.need("x", "y", "z"), _radii(table)
-    for bad, cause in [
-        (~np.isfinite(centres.sum(axis=1) + inner + outer), "has a value that is not a number"),
-        ((outer <= 0) | (inner < 0), "needs a positive radius"),
-        (inner > outer * (1 + 1e-5), "has an inner radius above its outer one"),
-    ]:
-        if bad.any():
-            raise InputError(f"{table.locate(int(bad.argmax()))}: {cause}.")
-    return Listed(centres, np.minimum(inner, outer), outer, _cells(table, len(outer)))
-
-
-def _read_plain(path: Path) -> Columns | None:
-    """A header or MC/DC's scale, then rows alike. Anything else is left to `read_columns`."""
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        top = [line.strip() for line in islice(file, 2)]
-    separator = "," if "," in top[-1] else None
-    headings, lead = top[0].split(separator), []
-    if is_number(top[0]):
-        headings, lead = ["x", "y", "z", "r"], [float(top[0])]
-    found = {i: match for i, name in enumerate(headings) if (match := identify(name, _COLUMNS))}
-    keys = [key for key, _ in found.values()]
-    known_units = all(unit in ("", *_COLUMNS[key].units) for key, unit in found.values())
-    if len(set(keys)) < max(len(keys), 4) or not known_units or '"' in "".join(top):
-        return None
-    forms = {i: "S24" if key in _CELL_KEYS else "f8" for i, (key, _) in found.items()}
-    forms = {i: form for i, form in forms.items() if form != "f8" or _COLUMNS[found[i][0]].units}
-    fields = [(str(i), forms.get(i, "S1")) for i in range(len(headings))]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            rows = np.loadtxt(
-                path, fields, delimiter=separator, skiprows=1, max_rows=MAX_SPHERES + 1, ndmin=1
-            )
-    except ValueError:
-        return None
-    if len(rows) > MAX_SPHERES:
-        raise InputError(f"{path}: lists more than the limit of {MAX_SPHERES:,} spheres.")
-    named, text = {}, {}
-    for i, form in forms.items():
-        (key, unit), column = found[i], rows[str(i)]
-        if form == "f8":
-            named[key] = column * _COLUMNS[key].units.get(unit, 1.0)
-        elif np.strings.str_len(column).max(initial=0) < column.itemsize:
-            text[key] = np.strings.strip(column)
-        else:  # a name may have been cut
-            return None
-    stated = frozenset(key for key, unit in found.values() if unit)
-    lines = range(2, len(rows) + 2)
-    return Columns(path, [], lines, [], named, text, stated, lead, headings)  # type: ignore[arg-type]
+    centres = table.need(*"xyz") * [1 if axis in table.with_unit else unit for axis in "xyz"]
+    inner, outer = wall_radii(table, unit)
+    if (bad := ~np.isfinite(centres.sum(axis=1) + inner + outer)).any():
+        raise InputError(f"{table.locate(int(bad.argmax()))}: has a value that is not a number.")
+    return Listed(centres, inner, outer, _cells(table, len(outer)))
 
 
 def _name_bare(table: Columns) -> Columns:
@@ -147,53 +100,81 @@ def _name_bare(table: Columns) -> Columns:
     return replace(table, named=named, transposed=transposed)
 
 
-def _radii(table: Columns) -> tuple[np.ndarray, np.ndarray]:
-    named = table.named
-    size = named["diameter"] / 2 if "diameter" in named else None
-    size = named.get("radius", size)
-    inner, outer = named.get("inner", size), named.get("outer", size)
-    if inner is None or outer is None:
-        raise InputError(
-            f"{table.path}: the header '{', '.join(table.headings):.120}' must name radius_um, "
-            "diameter_um, or inner_radius and outer_radius."
-        )
-    return inner, outer
-
-
 def _cells(table: Columns, count: int) -> np.ndarray:
-    """CATERPillar numbers each type of cell from 0."""
+    """Each sphere's cell, numbered in the order of the file."""
     text = table.text
-    names, cells = np.unique(text.get("cell", text.get("id", [])), return_inverse=True)
+    column = text.get("cell", text.get("id"))
+    names, cells = column.distinct() if column else ([], np.zeros(count, int))
     if "cell" not in text and len(names) in (0, count):  # an id may only number the rows
         if not table.lead:
-            log.info("%s: has no column 'cell', so spheres that overlap are one cell.", table.path)
+            # A column that was not understood may be the one that names the cells.
+            level = (
+                logging.WARNING
+                if len(table.headings) > len([*table.named, *text])
+                else logging.INFO
+            )
+            log.log(
+                level, "%s: has no column 'cell', so spheres that overlap are one cell.", table.path
+            )
         return np.zeros(count, np.int32)
-    if "type" in text:
-        types, which = np.unique(text["type"], return_inverse=True)
-        lower = np.strings.lower(types.astype(str))
-        family = np.unique(np.where(np.isin(lower, _GLIAL_PARTS), "", lower), return_inverse=True)
-        cells = np.unique(cells * len(types) + family[1][which], return_inverse=True)[1]
-    return cells.astype(np.int32)
+    if "" in names:
+        raise InputError(
+            f"{table.locate(int((cells == names.index('')).argmax()))}: names no cell."
+        )
+    somas = np.zeros(count, bool)
+    for key in text.keys() & {"type", "part"}:
+        words, which = text[key].distinct()
+        lower = np.array([word.lower() for word in words])
+        somas |= np.isin(lower, _SOMAS)[which]
+        if key == "type":  # CATERPillar numbers each type of cell from 0
+            family = np.unique(
+                np.where(np.isin(lower, _GLIAL_PARTS), "", lower), return_inverse=True
+            )
+            cells = cells * len(words) + family[1][which]
+    if somas.any() and (text.keys() & {"branch", "sphere"} or table.headings[0] in _CATERPILLAR):
+        cells = cells * (count + 1) + _populations(cells, somas)
+    _, first, cells = np.unique(cells, return_index=True, return_inverse=True)
+    return first.argsort().argsort()[cells].astype(np.int32)
+
+
+def _populations(cells: np.ndarray, somas: np.ndarray) -> np.ndarray:
+    """For each row, how many somas with its cell's number have come before its own.
+
+    CATERPillar numbers each population of glia from 0 again, and starts each cell with its soma.
+    """
+    order = np.argsort(cells, kind="stable")
+    seen = np.cumsum(somas[order])
+    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    before = np.repeat((seen - somas[order])[starts], np.diff(starts, append=len(cells)))
+    populations = np.empty_like(cells)
+    populations[order] = (seen - before - 1).clip(0)
+    return populations
 
 
 def _strands(table: Columns, unit_um: float) -> Listed:
     """The box's side and the number of strands; then for each, its number of points and those."""
     path, (side, count, first) = table.path, table.lead
-    rows, lines = [[first], *table.rows], [table.lines[0] - 1, *table.lines]
-    heads = [i for i, row in enumerate(rows) if len(row) == 1]
-    for head, end in zip(heads, [*heads[1:], len(rows)], strict=True):
-        if rows[head][0] != end - head - 1:
-            raise InputError(
-                f"{path}, line {lines[head]}: announces a strand of {rows[head][0]:g} points, "
-                f"but {end - head - 1} follow. Is the file cut short?"
-            )
+    numbers, widths = np.r_[first, table.numbers], np.r_[1, table.widths]
+    lines = [table.lines[0] - 1, *table.lines]
+    heads = np.flatnonzero(widths == 1)
+    announced = numbers[(np.cumsum(widths) - widths)[heads]]
+    found = np.diff(heads, append=len(widths)) - 1
+    if (announced != found).any():
+        at = (announced != found).argmax()
+        raise InputError(
+            f"{path}, line {lines[heads[at]]}: announces a strand of {announced[at]:g} points, "
+            f"but {found[at]} follow. Is the file cut short?"
+        )
     if len(heads) != count:
         raise InputError(f"{path}: announces {count:g} strands, but holds {len(heads)}.")
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) > 1 and not (len(row) == 4 and row[3] > 0 and np.isfinite(sum(row))):
-            raise InputError(f"{path}, line {line}: needs x, y, z and a positive radius.")
-    points = unit_um * np.array([row for row in rows if len(row) > 1])
-    strand = np.repeat(np.arange(len(heads), dtype=np.int32), [int(rows[i][0]) for i in heads])
+    points = unit_um * numbers[np.repeat(widths == 4, widths)].reshape(-1, 4)
+    bad = widths != 1
+    bad[widths == 4] = ~((points[:, 3] > 0) & np.isfinite(points).all(axis=1))
+    if bad.any():
+        raise InputError(
+            f"{path}, line {lines[bad.argmax()]}: needs x, y, z and a positive radius."
+        )
+    strand = np.repeat(np.arange(len(heads), dtype=np.int32), found)
     # A strand's last point leads nowhere.
     onward = (
         np.diff(points, axis=0, append=points[-1:]) * (np.diff(strand, append=-1) == 0)[:, None]

@@ -124,6 +124,20 @@ public:
         return to_numpy<bool>(std::move(held));
     }
 
+    // How many spheres overlap every `stride`-th one, itself included. Counting stops past `most`.
+    double count_pairs(int stride, double most) const {
+        nb::gil_scoped_release released;
+        double pairs = 0;
+        for (size_t i = stride / 2; i < order.size() && pairs <= most; i += stride) {
+            auto count = [&](int j, const Point& to) {
+                const double reach = outer(i) + outer(j);
+                return (pairs += dot(to, to) < reach * reach) > most;
+            };
+            near({centres(i, 0), centres(i, 1), centres(i, 2)}, outer(i), count);
+        }
+        return pairs;
+    }
+
     // For each sphere: where its caps start, their neighbours and planes, and how deep it reaches into
     // another cell. A cap that another holds is left out, so a sphere of a chain mostly keeps two.
     // With `seals`, sheaths and other cells have caps too.
@@ -202,6 +216,7 @@ NB_MODULE(_spheres, m) {
     nb::class_<Tree>(m, "Tree")
         .def(nb::init<Points, Input<double>, Point>())
         .def("contains", &Tree::contains)
+        .def("count_pairs", &Tree::count_pairs)
         .def("caps", &Tree::caps);
     m.def("uncovered", uncovered);
 }

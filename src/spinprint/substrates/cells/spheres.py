@@ -19,6 +19,7 @@ log = logging.getLogger("spinprint")
 MAX_SPHERES = 5_000_000
 # Pairs that overlap, counted from both ends: a minute's work. A chain has about 16 a sphere.
 MAX_PAIRS = 500_000_000
+SAMPLED_SPHERES = 2000  # whose neighbours give a first estimate of the pairs
 # A volume or an area is measured by points until so many hit it, which gives it to 0.2 %.
 HITS, MOST_POINTS, POINTS_AT_ONCE = 2**18, 2**23, 2**17
 # The powers of the root of x⁴ = x + 1, whose multiples fill a cube evenly.
@@ -89,6 +90,7 @@ class Spheres:
     def measures(self, name: str) -> tuple[float, float, float]:
         """The cells' volume and area, and the volume that they take with their sheaths."""
         try:
+            self._count_pairs()
             caps = self.caps()
             volume, area = (self._measure(caps, self.inner_um, n) for n in (3, 2))
             # Spheres that only touch overlap by their rounding.
@@ -113,6 +115,15 @@ class Spheres:
             area + (self._cut_um2() if self.boxed and self.boundary == "wall" else 0),
             solid,
         )
+
+    def _count_pairs(self) -> None:
+        """Raise OverflowError past MAX_PAIRS. Counting is far quicker than working through them."""
+        stride = max(len(self.cells) // SAMPLED_SPHERES, 1)
+        pairs = stride * self._tree.count_pairs(stride, 1.5 * MAX_PAIRS / stride)
+        if 0.5 * MAX_PAIRS < pairs <= 1.5 * MAX_PAIRS:  # too near the limit to go by a sample
+            pairs = self._tree.count_pairs(1, MAX_PAIRS)
+        if pairs > MAX_PAIRS:
+            raise OverflowError
 
     def _measure(self, caps: Caps, radii: np.ndarray, dimensions: int) -> float:
         """The volume (3) or the area (2) of what the caps leave of the spheres, within the box."""

@@ -8,7 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from spinprint.inputs.errors import InputError
+from spinprint.substrates.base import Morphometry
+from spinprint.substrates.cells.tissue import measured
+from spinprint.substrates.regions import Meshed, Region, Triple
+
 MAX_FACES = 2_000_000
+# A vertex lies in a box's face if it is nearer than this share of the box's longest side.
+ON_FACE = 2e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +35,37 @@ class Surface:
     @cached_property
     def area_um2(self) -> float:
         return float(face_areas(self.vertices_um, self.faces).sum())
+
+    @property
+    def extent_um(self) -> np.ndarray:
+        return np.ptp(self.vertices_um, axis=0)
+
+    def check(self, name: str, boundary: str) -> None:
+        """A closed surface suits any boundary."""
+
+    def check_gaps(self, name: str) -> None:
+        if len(np.unique(np.sort(self.faces), axis=0)) < len(self.faces):
+            raise InputError(
+                f"{name}: permeability_um_ms needs a gap between cells, but some share faces"
+            )
+
+    def reaches_faces(self, boundary: str, box_um: Triple | None) -> bool:
+        if boundary != "periodic":  # the cell then stands alone, without a box
+            return False
+        box = np.array(box_um or self.extent_um)
+        centred = self.vertices_um - self.vertices_um.min(axis=0) + (box - self.extent_um) / 2
+        return bool(in_faces(into_box(centred, box)[self.faces], box).any())
+
+    def morphometry(self, boundary: str) -> Morphometry:
+        sizes = self.volume_um3, self.area_um2, self.extent_um
+        return measured(*sizes, False, elements=len(self.faces))
+
+    def region(
+        self, name: str, boundary: str, inside: bool, permeable: bool, box_um: Triple | None
+    ) -> Region:
+        if permeable:
+            self.check_gaps(name)
+        return Meshed(self, (box_um or tuple(self.extent_um)) if boundary == "periodic" else None)
 
     def save(self, folder: Path | str) -> None:
         """Write mesh.ply (µm, double precision) for the user and mesh.npz for `load`."""
@@ -50,6 +88,25 @@ class Surface:
     def load(cls, folder: Path | str) -> Surface:
         with np.load(Path(folder) / "mesh.npz") as saved:
             return cls(saved["vertices"], saved["faces"])
+
+
+def into_box(vertices: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Measured from the box's corner. The mesh is in its middle, unless it already lies between the
+    origin and the far face, and reaches one of them."""
+    low, high, near = vertices.min(axis=0), vertices.max(axis=0), ON_FACE * box.max()
+    placed = (low > -near) & (high < box + near) & ((low < near) | (high > box - near))
+    return snapped(vertices - np.where(placed, 0, (low + high - box) / 2), box)
+
+
+def snapped(vertices: np.ndarray, box: np.ndarray) -> np.ndarray:
+    near = ON_FACE * box.max()
+    vertices = np.where(np.abs(vertices) < near, 0, vertices)
+    return np.where(np.abs(vertices - box) < near, box, vertices)
+
+
+def in_faces(corners: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """For each edge or triangle, whether it lies in one of the box's faces."""
+    return ((corners == 0).all(axis=1) | (corners == box).all(axis=1)).any(axis=1)
 
 
 def area_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:

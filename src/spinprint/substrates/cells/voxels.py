@@ -9,6 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from spinprint.substrates.base import Morphometry
+from spinprint.substrates.cells.seams import warn_of_seams
+from spinprint.substrates.cells.tissue import measured
+from spinprint.substrates.regions import Masked, Region, Triple
+
 MAX_VOXELS = 2_000_000_000
 
 
@@ -69,6 +74,32 @@ class Voxels:
     def area_um2(self, boundary: str = "wall") -> float:
         sides = np.array(self.voxel_um)
         return float(self.wall_counts(boundary) @ (sides.prod() / sides))
+
+    def _across(self, axis: int, index: int) -> np.ndarray:
+        if axis == 0:
+            return (self.bits[..., index // 8] >> index % 8) & 1
+        return np.unpackbits(self.bits.take(index, 2 - axis), -1, self.shape[0], "little")
+
+    def check(self, name: str, boundary: str) -> None:
+        if boundary == "periodic":
+            warn_of_seams(name, self.shape, self._across)
+
+    def reaches_faces(self, boundary: str, box_um: Triple | None) -> bool:
+        return self.touches_border
+
+    def morphometry(self, boundary: str) -> Morphometry:
+        extent, count = np.multiply(self.shape, self.voxel_um), int(np.prod(self.shape))
+        return measured(self.volume_um3, self.area_um2(boundary), extent, True, voxels=count)
+
+    def region(
+        self, name: str, boundary: str, inside: bool, permeable: bool, box_um: Triple | None
+    ) -> Region:
+        from spinprint.substrates.cells.labels import Labels
+
+        if boundary != "wall" or (inside and not permeable):
+            return Masked(self, boundary == "periodic", boundary == "mirror")
+        # One bit cannot tell the water outside the cells from what lies beyond the box's wall.
+        return Labels.of(self).region(name, boundary, inside, permeable, box_um)
 
     def save(self, folder: Path | str) -> None:
         """Write mask.tif (an ImageJ stack of 0 and 255) for the user and mask.npz for `load`."""

@@ -8,16 +8,17 @@ import numpy as np
 
 from spinprint.inputs.columns import Columns, read_columns
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.headings import DIAMETER, RADIUS, position
+from spinprint.inputs.headings import position
 from spinprint.inputs.text import read_text
 from spinprint.substrates.packing.pack import MAX_COUNT, Pack, neighbours, wrap
+from spinprint.substrates.radius_columns import RADIUS_COLUMNS, wall_radii
 
 log = logging.getLogger("spinprint")
 
 RADIUS_RANGE_UM = (0.005, 500.0)
 MIN_FRACTION = 1e-5
 ROUNDING = 1e-5  # of the radii: what six significant digits lose
-_COLUMNS = {axis: position(axis) for axis in "xyz"} | {"radius": RADIUS, "diameter": DIAMETER}
+_COLUMNS = {axis: position(axis) for axis in "xyz"} | RADIUS_COLUMNS
 
 
 def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
@@ -69,7 +70,14 @@ def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
     trim = np.zeros(len(radii))
     for side in (i, j):
         np.maximum.at(trim, side[~image], -(gap / contact)[~image])
-    return Pack(pack.centres_um[keep], (radii * (1 - trim))[keep], pack.box_um)
+    ratios = (values[:, -1] / radii)[keep]
+    if (ratios < 0.1).any():
+        thick = int(np.flatnonzero(keep)[ratios.argmin()])
+        raise InputError(f"{path}, {where(thick)}: its inner radius is under 0.1 of its outer one.")
+    radii = (radii * (1 - trim))[keep]
+    return Pack(
+        pack.centres_um[keep], radii, pack.box_um, None, ratios if ratios.min() < 1 else None
+    )
 
 
 def _check_text(path: Path, box_um: float) -> None:
@@ -155,19 +163,13 @@ def _check_order(path: Path, values: np.ndarray) -> None:
 
 
 def _named_columns(table: Columns) -> np.ndarray:
-    """x, y and radius in µm."""
-    size = "diameter" if table.named.keys() & {"radius", "diameter"} == {"diameter"} else "radius"
-    if size not in table.named:
-        raise InputError(
-            f"{table.path}: the header '{', '.join(table.headings):.120}' names no size; "
-            "expected x_um, y_um, and radius_um or diameter_um."
-        )
-    values = table.need("x", "y", size) / [1, 1, 2 if size == "diameter" else 1]
+    """x, y, the outer radius and the inner radius, in µm."""
+    unit = _scale_um(table) if table.lead else 1.0
+    inner, outer = wall_radii(table, unit)
+    centres = table.need("x", "y") * [1 if axis in table.with_unit else unit for axis in "xy"]
     if "z" in table.named:
         _refuse_spheres(table.path, table.named["z"])
-    if table.lead:
-        values *= [1 if key in table.with_unit else _scale_um(table) for key in ("x", "y", size)]
-    return values
+    return np.column_stack([centres, outer, inner])
 
 
 def _check_units(path: Path, radii: np.ndarray, box_um: float) -> None:
