@@ -2,7 +2,6 @@
 
 import json
 import os
-from contextlib import suppress
 from functools import partial
 from math import ceil, prod
 from pathlib import Path
@@ -35,7 +34,7 @@ class Dictionary:
     def _open(self, protocol: str, group: str) -> "xr.Dataset | None":
         import xarray as xr
 
-        from spinprint.dictionary.pinned import PinnedStore
+        from spinprint.dictionary.checked import CheckedStore
 
         if protocol not in self.protocols:
             raise UnknownProtocol(
@@ -44,7 +43,8 @@ class Dictionary:
         if group not in self._nodes:
             return None
         check = partial(_check_build, self.path, self._store, self.attrs[files.BUILD_KEY])
-        return xr.open_zarr(PinnedStore(self._store, check), group=group, chunks=None)
+        arrays = {name: node for name, node in self._nodes.items() if node["node_type"] == "array"}
+        return xr.open_zarr(CheckedStore(self._store, check, arrays), group=group, chunks=None)
 
     def __getitem__(self, protocol: str) -> "xr.Dataset":
         signals = self._open(protocol, protocol)
@@ -60,7 +60,7 @@ class Dictionary:
 
 
 def _count_chunks(folder: Path) -> int:
-    """A copy onto a full disk leaves empty files. File managers leave hidden ones."""
+    """Empty files, as a copy onto a full disk leaves, and hidden files do not count."""
     return sum(
         name.isdigit() and Path(parent, name).stat().st_size > 0
         for parent, _, names in os.walk(folder)
@@ -100,22 +100,13 @@ def _read_root(store: Path) -> dict[str, Any]:
 
 
 def _check_build(path: Path, store: Path, build: str) -> None:
-    with suppress(InputError):
-        if _read_root(store)["attributes"][files.BUILD_KEY] == build:
-            return
-    raise InputError(f"{path} has been built anew or moved since it was opened; open it again")
-
-
-def holds_build(folder: Path, build: str) -> bool:
-    """Whether the dictionary there is that build's, with no file missing. Reads no values."""
+    moved = InputError(f"{path} has been built anew or moved since it was opened; open it again")
     try:
-        root = _read_root(folder / files.STORE)
-        _check_chunks(folder / files.STORE, root["consolidated_metadata"]["metadata"])
-        with (folder / files.INDEX).open("rb") as index:
-            index.seek(-4, os.SEEK_END)
-            return index.read() == b"PAR1" and root["attributes"][files.BUILD_KEY] == build
-    except (InputError, OSError):
-        return False
+        found = _read_root(store)["attributes"][files.BUILD_KEY]
+    except InputError:
+        raise moved from None
+    if found != build:
+        raise moved
 
 
 def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
@@ -128,8 +119,9 @@ def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
     store, index = files.whole_pair(folder)
     root = _read_root(store)
     try:
-        table = pq.read_table(index)
-    except (OSError, pa.ArrowInvalid):
+        table = pq.ParquetFile(index, page_checksum_verification=True).read()
+        entries = table.to_pandas()
+    except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):
         raise InputError(f"{folder} is incomplete: {files.INDEX} is missing or damaged") from None
     # An index that a user has saved again with pandas has lost the mark, but keeps its length.
     mark = (table.schema.metadata or {}).get(files.BUILD_KEY.encode(), b"").decode()
@@ -137,4 +129,4 @@ def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
     if mark not in ("", attributes[files.BUILD_KEY]) or len(table) != attributes["entries"]:
         raise InputError(f"{folder}: {files.INDEX} and {files.STORE} come from different builds")
     _check_chunks(store, root["consolidated_metadata"]["metadata"])
-    return Dictionary(folder, store, table.to_pandas(), root)
+    return Dictionary(folder, store, entries, root)

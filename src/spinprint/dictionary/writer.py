@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from spinprint.dictionary import files
 from spinprint.dictionary.variables import Variables
@@ -37,6 +38,7 @@ class Writer:
             shape=shape,
             chunks=(min(chunk, self.entries), *shape[1:]) if chunk else shape,
             dtype=values.dtype,
+            compressors=[ZstdCodec(), Crc32cCodec()],
             dimension_names=dims,
             fill_value=np.nan if values.dtype.kind == "f" else 0,
             # Every chunk is then on disk, and a copy that lacks one can be told from a whole one.
@@ -64,7 +66,7 @@ class Writer:
 
 @contextmanager
 def replacing(output: Path, index: pd.DataFrame, attributes: dict[str, Any]) -> Iterator[Writer]:
-    """The dictionary in `output` is untouched until the block has ended well."""
+    """The dictionary in `output` is replaced only if the `with` block ends without an error."""
     staged = files.staging(output)
     shutil.rmtree(staged, ignore_errors=True)
     staged.mkdir(parents=True)
@@ -73,12 +75,14 @@ def replacing(output: Path, index: pd.DataFrame, attributes: dict[str, Any]) -> 
         yield Writer(root, len(index))
         root.attrs.update({"format_version": files.FORMAT_VERSION} | attributes)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that Zarr 3 has yet to standardise this
+            warnings.simplefilter("ignore")  # Zarr warns that this is not yet in its standard
             zarr.consolidate_metadata(root.store)
         table = pa.Table.from_pandas(index)
         build = {files.BUILD_KEY: attributes[files.BUILD_KEY]}
         pq.write_table(
-            table.replace_schema_metadata(table.schema.metadata | build), staged / files.INDEX
+            table.replace_schema_metadata(table.schema.metadata | build),
+            staged / files.INDEX,
+            write_page_checksum=True,
         )
     except BaseException:
         shutil.rmtree(staged, ignore_errors=True)
