@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, ValidationInfo, field_serializer, field_validator, model_validator
 
 from spinprint.inputs.models import Strict
-from spinprint.plan.paths import DEFAULT_OUTPUT
+from spinprint.plan.paths import DEFAULT_OUTPUT, PATH_VARIABLE
 from spinprint.plan.subjects import read_subjects
 from spinprint.scans.spec import FitDefaults, FitSpec
 from spinprint.solvers.settings import Simulation
@@ -73,6 +73,11 @@ class Config(Strict):
         # Snakemake reads braces as wildcards, and its SLURM executor puts paths in double quotes.
         if found := re.search(r'[{}"$`\\\x00-\x1f]|^[-~]|^\s|\s$', output):
             raise ValueError(f"{found.group()!r} cannot stand there in the output folder's path")
+        if found := PATH_VARIABLE.search(output):
+            raise ValueError(
+                f"{found.group()!r} cannot stand in the output folder's path: Snakemake would "
+                "take it for a variable"
+            )
         path = Path(output)
         try:
             with suppress(FileNotFoundError, NotADirectoryError):

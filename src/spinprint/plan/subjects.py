@@ -1,13 +1,12 @@
 """`fit.subjects` as a sample sheet."""
 
 import logging
-import re
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from spinprint.inputs.errors import InputError
-from spinprint.inputs.records import read_records
+from spinprint.inputs.records import read_number, read_records
 from spinprint.scans.spec import Subject
 
 MOST_SUBJECTS = 100_000
@@ -38,8 +37,8 @@ def read_subjects(path: str) -> dict[str, Subject]:
         given: dict[str, Any] = {k: row[k] for k in keys if row.get(k, "na").lower() not in _EMPTY}
         if ";" in given.get("peaks", "") and not Path(given["peaks"]).exists():
             given["peaks"] = [image.strip() for image in given["peaks"].split(";")]
-        if re.fullmatch(r"\d+,\d{1,2}|0,\d+", given.get("sigma", "")):
-            given["sigma"] = given["sigma"].replace(",", ".")
+        if "sigma" in given and (sigma := read_number(given["sigma"], f"{where}, column sigma")):
+            given["sigma"] = sigma
         try:
             subjects[name] = Subject.parse(given, "")
         except InputError as error:
