@@ -1,6 +1,6 @@
 nanobind_add_module(_core NOMINSIZE
   native/module.cpp native/pack_index.cpp native/mesh_index.cpp native/winding.cpp
-  native/sphere_index.cpp)
+  native/sphere_index.cpp native/fibre_index.cpp)
 target_compile_options(_core PRIVATE -fno-math-errno)
 
 # The kernels rely on IEEE rounding and NaN, so never add -ffast-math.

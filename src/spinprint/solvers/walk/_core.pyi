@@ -26,6 +26,14 @@ def index_spheres(
     half_width: float,
     /,
 ) -> tuple[np.ndarray, np.ndarray]: ...
+def index_fibres(
+    centres: np.ndarray,
+    radii: np.ndarray,
+    size: Sequence[float],
+    cells: Sequence[int],
+    half_width: float,
+    /,
+) -> np.ndarray: ...
 
 class Winding:
     def __init__(self, vertices: np.ndarray, faces: np.ndarray, /) -> None: ...

@@ -26,12 +26,15 @@ STEPS_S = {
     "pack": {2: 1.5e8, 3: 7e7},
     "curved": {3: 9e7},
     "spheres": {3: 1e8},
+    "fibres": {3: 6e7},
     "mesh": {3: 8e7},
     "mask": {2: 2.6e8, 3: 1.8e8},
 }
 # Where a pilot chooses the step: how many times shorter than its first one that typically is, and
 # what the walls add to a step's cost, for each radius of its length.
 PILOTED = {"curved": (16, 0.5), "spheres": (28, 3), "mesh": (16, 12), "mask": (15, 4)}
+# Between a bundle's fibres, the pilot's step is about this times r (1 − f) √bias.
+FIBRES_STEP = 7
 # The pilot's own time, over that of the walk.
 PILOT_SHARE = 0.2
 COSINES_S = 3e9
@@ -52,6 +55,8 @@ def _geometry(task: "MonteCarlo", morphometry: Morphometry) -> tuple[str, int, i
         if domain.walls.pilot_order:
             return "curved", domain.dimensions, len(domain.images), domain.walls
         return "regular", domain.dimensions, len(domain.images), domain.walls
+    if "measured_fraction" in morphometry and (substrate.permeable or not inside):
+        return "fibres", 3, 1, Walls(radius, morphometry["measured_fraction"], pilot_order=2)
     kinds = {"voxels": "mask", "extent_um": "mesh", "spheres": "spheres"}
     if kind := next((kind for key, kind in kinds.items() if key in morphometry), None):
         kind = "mask" if substrate.prism else kind  # a section that is not built yet
@@ -110,6 +115,9 @@ def _steps(
     spread = 2 * dimensions * max(paces) * protocol.end_ms.max()
     octaves = np.log2(max(paces) / min(paces)) + 1
     by_gradient = (octaves + 1) / 2 * gradient_steps(protocol.profiles[0], bias)
+    if kind == "fibres":
+        step = FIBRES_STEP * walls.radius * (1 - walls.fraction) * sqrt(bias)
+        return (1 + PILOT_SHARE) * hypot(spread / step**2, by_gradient)
     if kind not in PILOTED or step == inf:
         return hypot(spread / step**2, by_gradient)
     shorter, bounces = PILOTED[kind]
@@ -138,6 +146,8 @@ def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
     each = walking + signals * images / COSINES_S
     index_mb = 1.5e-3 * morphometry.get("elements", 0) + 1.3e-6 * morphometry.get("voxels", 0)
     index_mb += 6e-4 * morphometry.get("spheres", 0)
+    if kind == "fibres":
+        index_mb += min(3e-3 * morphometry["spheres"], 400)
     if morphometry.get("labelled") or getattr(substrate, "boundary", None) == "wall":
         index_mb += 7e-6 * morphometry.get("voxels", 0)
     memory = BASE_MB + 3e-4 * signals + index_mb + (600 if substrate.source() else 0)

@@ -3,6 +3,7 @@
 #include "axon.h"
 #include "boxed.h"
 #include "crossing.h"
+#include "fibres.h"
 #include "lattice.h"
 #include "mask.h"
 #include "mesh.h"
@@ -24,4 +25,4 @@ using Unions = Boxed<Spheres>;
 
 #define GEOMETRIES(X) \
     X(Open) X(Disc) X(Ball) X(Capped) X(Box) X(Lattice) X(Crossing) X(Discs) X(Balls) X(Mask) X(Mesh) \
-    X(Labels) X(Section) X(BoxedMesh) X(Unions) X(Axon)
+    X(Labels) X(Section) X(BoxedMesh) X(Unions) X(Axon) X(Fibres)

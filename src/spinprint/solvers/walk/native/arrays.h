@@ -34,3 +34,4 @@ void bind_pack(nb::module_&);
 void bind_mesh(nb::module_&);
 void bind_winding(nb::module_&);
 void bind_spheres(nb::module_&);
+void bind_fibres(nb::module_&);

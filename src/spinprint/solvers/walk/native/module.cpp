@@ -60,4 +60,5 @@ NB_MODULE(_core, m) {
     bind_mesh(m);
     bind_winding(m);
     bind_spheres(m);
+    bind_fibres(m);
 }
