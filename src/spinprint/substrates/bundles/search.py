@@ -10,8 +10,8 @@ from spinprint.substrates.bundles.layout import Detour, lay_out, least_box
 from spinprint.substrates.bundles.packing import Packing
 from spinprint.substrates.bundles.request import Request
 
-# A box of about so many mean radii stands for any larger one in trials.
-TRIAL_BOX = 40.0
+# In trials, a box of so many mean radii, and so many fibres in a section, stands for a larger one.
+TRIAL_BOX, TRIAL_PASSES = 40.0, 130
 # The most layouts that are tried, and the most of them that are taken past the rough stages.
 TRIALS, FINISHES = 6, 3
 # How far ⟨cos²⟩ may be from Watson's in a result. Trials aim far closer.
@@ -54,7 +54,7 @@ def _calibrated(request: Request, seed: tuple[int, ...]) -> tuple[Chains, Detour
 
 def trial_of(request: Request) -> Request:
     """The same bundle in a box that is quick to fill, and still holds enough fibres."""
-    box = TRIAL_BOX * max(1, (300 / replace(request, box=TRIAL_BOX).passes) ** 0.5 / 1.5)
+    box = TRIAL_BOX * max(1, (TRIAL_PASSES / replace(request, box=TRIAL_BOX).passes) ** 0.5)
     box = max(box, 1.2 * least_box(request))
     return replace(request, box=box) if request.box > 1.25 * box else request
 

@@ -21,7 +21,7 @@ def mean_cos2(odi: float) -> float:
 
 def odi_of(cos2: float) -> float:
     """The ODI with this ⟨cos²⟩. Directions that are flatter than isotropic give 1."""
-    if cos2 >= mean_cos2(0):
+    if cos2 > 1 - 1e-6:
         return 0.0
     return 1.0 if cos2 <= mean_cos2(1) else float(brentq(lambda odi: mean_cos2(odi) - cos2, 0, 1))
 

@@ -18,7 +18,7 @@ _BUILDERS: dict[type, Callable[[Any], Domain]] = {
     regions.BoxedMesh: mesh.MeshDomain,
     regions.Labelled: labels.labelled,
     regions.United: spheres.SphereDomain,
-    regions.Bundled: bundle.bundled,
+    regions.Bundled: bundle.BundleDomain,
     regions.Tube: axon.axon,
 }
 

@@ -42,6 +42,9 @@ def _grid(box: np.ndarray, count: int, fewest: float) -> np.ndarray:
 
 
 class SphereDomain(Domain):
+    kernel_name = "Unions"
+    half_width = HALF_WIDTH
+
     def __init__(
         self, region: regions.United, pilot_order: float = CREASED, fewest: float = FEWEST_CELLS
     ) -> None:
@@ -49,7 +52,7 @@ class SphereDomain(Domain):
         self._spheres = spheres = region.spheres
         cells = _grid(spheres.box_um, len(spheres.cells), fewest)
         size = spheres.box_um / cells
-        self._which, self._centres = which, centres = spheres.images(HALF_WIDTH * size)
+        self._which, self._centres = which, centres = spheres.images(self.half_width * size)
         table = np.zeros((4, len(which) + RUN), np.float32)
         table[:3, :-RUN], table[3, :-RUN] = centres.T, spheres.outer_um[which] ** 2
         table[3, -RUN:] = -FAR  # no ray meets a spare slot
@@ -60,26 +63,30 @@ class SphereDomain(Domain):
             low, high = self._bounds(np.arange(len(which)))
             self._volumes = np.cumsum((high - low).clip(0).prod(axis=1))
         if False in region.sides:
-            arrays["bricks"], arrays["words"] = _core.index_spheres(
-                centres, spheres.outer_um[which], size.tolist(), cells.tolist(), HALF_WIDTH
-            )
+            arrays |= self._outside(size.tolist(), cells.tolist())
         radii = spheres.inner_um if True in region.sides else spheres.outer_um
         # Three times volume over area for single spheres, and near enough a chain's radius.
         radius = float(np.sum(radii**3) / np.sum(radii**2))
         boundary = regions.BOUNDARIES.index(spheres.boundary)
         super().__init__(
-            "Unions",
+            self.kernel_name,
             3,
             Walls(radius, pilot_order=pilot_order),
             arrays,
             tuple(size),
             tuple(cells),
-            (table.shape[1], HALF_WIDTH, spheres.box_um.min() / 2, boundary),
+            (table.shape[1], self.half_width, spheres.box_um.min() / 2, boundary),
             # Inside, rounding lets a walker's place in the grid drift from that in its sphere.
             slack=2e-3 * max(size.max(), radius),
             holds_inside=True,
             stationary=spheres.boundary != "mirror",
         )
+
+    def _outside(self, size: list[float], cells: list[int]) -> dict[str, np.ndarray]:
+        """The tables that walkers outside the spheres read."""
+        radii = self._spheres.outer_um[self._which]
+        runs, further = _core.index_spheres(self._centres, radii, size, cells, self.half_width)
+        return {"bricks": runs, "words": further}
 
     def _bounds(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The corners of each one's bounding box, as far as it lies in the grid."""
