@@ -4,6 +4,7 @@ import trimesh
 
 from spinprint.inputs.errors import InputError
 from spinprint.substrates.cells import read_swc, swc_surface, tubes
+from spinprint.substrates.cells.swc import check_meshable
 
 SPHERE = 4 / 3 * np.pi * 5**3
 RING = "".join(
@@ -16,7 +17,8 @@ RING = "".join(
 def read(tmp_path):
     def read(text):
         (tmp_path / "a.swc").write_text(text)
-        return read_swc(tmp_path / "a.swc")
+        check_meshable(tracing := read_swc(tmp_path / "a.swc"))
+        return tracing
 
     return read
 

@@ -1,5 +1,6 @@
 """The table of solvers, and which of them computes each compartment."""
 
+from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
 
@@ -24,6 +25,8 @@ METHODS = {
 # The methods without walkers, each named after its `Deterministic` solver. `auto` takes the first
 # that applies to an entry if that is estimated to be faster, and `hybrid` otherwise.
 DETERMINISTIC = ("pde",)
+# The methods that work on a traced cell's skeleton, and so spare it being meshed.
+WITHOUT_SURFACE = ("cable",)
 
 
 @cache
@@ -55,6 +58,11 @@ def choose(substrate: Substrate, method: str) -> list[tuple[type[Task], Compartm
         chosen[inside] = able[0]
     alone = sum(not solver.exact for solver in chosen.values()) == 1
     return [(solver, Compartment(substrate, inside, alone)) for inside, solver in chosen.items()]
+
+
+def needs_surfaces(methods: Iterable[str]) -> bool:
+    """Whether any of them needs all of a geometry. See `Substrate.build_without_surface`."""
+    return not set(methods) <= set(WITHOUT_SURFACE)
 
 
 def method_of(solvers: set[str]) -> str:

@@ -122,6 +122,14 @@ class Substrate(Strict):
     def build(self, seed: int, folder: Path | None = None) -> Any:
         """The geometry, for kinds that store one. With a folder, it is saved there too."""
 
+    def check_without_surface(self) -> None:
+        """As `check`, before `build_without_surface`."""
+        self.check()
+
+    def build_without_surface(self, seed: int, folder: Path | None = None) -> Any:
+        """As `build`, but a traced cell is not meshed: that takes far longer than solving it."""
+        return self.build(seed, folder)
+
     def load(self, folder: Path) -> Any:
         """What `build` saved."""
 

@@ -2,18 +2,22 @@
 
 import logging
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from spinprint.inputs.errors import InputError
+from spinprint.inputs.text import read_text
 from spinprint.substrates.cells.surface import Surface, components
 from spinprint.substrates.cells.swc_table import read_points
 from spinprint.substrates.cells.tubes import Tubes, choose_spacing, tube_surface
 
 log = logging.getLogger("spinprint")
 
-SOMA = 1
+SOMA, DENDRITE = 1, 3
+TRACINGS_FILE = "tracings.npz"
+_ARRAYS = ("points_um", "radii_um", "parents", "soma")
 RADIUS_RANGE_UM = (0.01, 50.0)  # of the median
 MAX_SIZE_UM = 50_000.0
 LARGE_UM = (8.0, 50.0)  # a median radius and a largest one, beyond a Betz cell's
@@ -28,10 +32,20 @@ class Tracing:
     radii_um: np.ndarray
     parents: np.ndarray
     soma: np.ndarray  # whether each point belongs to a soma
+    name: str = "The cell"  # for messages
 
 
-def read_swc(path: Path | str, unit_um: float | None = None) -> Tracing:
+def read_swc(path: Path | str, unit_um: float | None = None, notices: bool = True) -> Tracing:
     """Read rows of id, type, x, y, z, radius and parent, in any order."""
+    tracing = _parsed(path, unit_um, read_text(path))
+    if notices:
+        _give_notices(path, tracing, unit_um)
+    return tracing
+
+
+@lru_cache(maxsize=2)
+def _parsed(path: Path | str, unit_um: float | None, text: str) -> Tracing:
+    """Parsing takes about as long as solving a cell, so it is not repeated for the same text."""
     values, locate = read_points(path, unit_um or 1.0)
     ids, radii, parent_ids = values[:, 0], values[:, 5], values[:, 6]
 
@@ -59,12 +73,8 @@ def read_swc(path: Path | str, unit_um: float | None = None) -> Tracing:
     # A tip may taper to nothing, and the points of a soma's outline need no radius.
     inner = np.isin(np.arange(len(ids)), parents) & (parents >= 0)
     refuse((radii == 0) & inner & ~soma, "has radius 0, so the cell has no inside there")
-    tracing = Tracing(values[:, 2:5], radii, parents, soma)
+    tracing = Tracing(values[:, 2:5], radii, parents, soma, str(path))
     _check_size(path, tracing, unit_um)
-    if missing.sum() > 1:
-        log.warning(
-            "%s: has %d roots; trees are joined only where they touch.", path, missing.sum()
-        )
     return tracing
 
 
@@ -79,13 +89,48 @@ def _check_size(path: Path | str, tracing: Tracing, unit_um: float | None) -> No
             f"{path}: with unit_um {unit_um or 1:g} it is {size:.3g} µm across with a typical "
             f"radius of {typical:.3g} µm, which is no cell's size. {_OTHER_UNIT}"
         )
+
+
+def _give_notices(path: Path | str, tracing: Tracing, unit_um: float | None) -> None:
+    radii = to_tubes(tracing).radii_um.max(axis=1)
+    typical = np.median(radii)
     if unit_um is None and (typical > LARGE_UM[0] or radii.max() > LARGE_UM[1]):
         log.warning(
             "%s: read in µm, its radii reach %.3g µm and are typically %.3g, which few cells' are. "
             "%s If it is in µm, give unit_um: 1.",
             *(path, radii.max(), typical, _OTHER_UNIT),
         )
-    choose_spacing(tubes, str(path))
+    if (roots := np.count_nonzero(tracing.parents < 0)) > 1:
+        log.warning("%s: has %d roots; trees are joined only where they touch.", path, roots)
+
+
+def check_meshable(tracing: Tracing) -> None:
+    """Refuse a tracing whose surface would have too many faces."""
+    choose_spacing(to_tubes(tracing), tracing.name)
+
+
+def write_swc(tracing: Tracing, path: Path) -> None:
+    """In µm. All points outside the soma get the type of a dendrite."""
+    ids = np.arange(1, len(tracing.parents) + 1)
+    kinds = np.where(tracing.soma, SOMA, DENDRITE)
+    parents = np.where(tracing.parents < 0, -1, tracing.parents + 1)
+    rows = np.column_stack([ids, kinds, tracing.points_um, tracing.radii_um, parents])
+    lines = "%d %d %.5f %.5f %.5f %.5f %d\n" * len(ids) % tuple(rows.ravel().tolist())
+    path.write_text("# id type x y z radius parent\n" + lines, encoding="ascii")
+
+
+def save_tracings(tracings: list[Tracing], folder: Path) -> None:
+    """For `load_tracings`, which reads them back exactly and faster than from SWC."""
+    folder.mkdir(parents=True, exist_ok=True)
+    arrays = {key: np.concatenate([getattr(t, key) for t in tracings]) for key in _ARRAYS}
+    ends = np.cumsum([len(tracing.parents) for tracing in tracings])
+    np.savez(folder / TRACINGS_FILE, allow_pickle=False, ends=ends, **arrays)
+
+
+def load_tracings(folder: Path) -> list[Tracing]:
+    with np.load(folder / TRACINGS_FILE) as saved:
+        columns = [np.split(saved[key], saved["ends"][:-1]) for key in _ARRAYS]
+    return [Tracing(p, r, parents, soma) for p, r, parents, soma in zip(*columns, strict=True)]
 
 
 def swc_surface(tracing: Tracing) -> Surface:
@@ -98,7 +143,7 @@ def to_tubes(tracing: Tracing) -> Tubes:
     points, radii, soma = tracing.points_um.copy(), tracing.radii_um.copy(), tracing.soma
     rows = np.arange(len(radii))
     parents = np.where(tracing.parents < 0, rows, tracing.parents)
-    linked = soma & soma[parents]
+    linked = soma & soma[parents] & (parents != rows)
     body = components(len(rows), rows[linked], parents[linked]) if linked.any() else rows
     for label in np.flatnonzero(np.bincount(body) > 2):
         members = np.flatnonzero(body == label)
