@@ -1,0 +1,1 @@
+"""The Bloch–Torrey equation on the skeleton of a branched cell. See docs/branched.md."""
