@@ -16,6 +16,7 @@ from spinprint.plan.entries import by_source, expand
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import read_protocol
 from spinprint.solvers.base import START_S, Cost, Task, frozen
+from spinprint.solvers.choice import needs_surfaces
 from spinprint.solvers.settings import Seeded
 from spinprint.solvers.walk.cpu import Cpu
 from spinprint.solvers.walk.devices import resolve_backend
@@ -67,7 +68,8 @@ def simulate(
     on_gpu = [index for index, task in enumerate(plan.tasks) if task.uses_gpu]
     backend = "gpu" if on_gpu or settings.backend == "gpu" else cpu.name
     log.info("backend: %s", backend)
-    _check_files(entries)
+    surfaces = needs_surfaces(plan.families.methods)
+    _check_files(entries, surfaces)
     geometries: dict[Any, tuple[Any, Morphometry]] = {}
     scales = by_source(entries)
 
@@ -76,7 +78,8 @@ def simulate(
         if not source:
             return None, entry.morphometry(None)
         if source not in geometries:
-            built = scales[source][0].build(settings.seed)
+            least = scales[source][0]
+            built = (least.build if surfaces else least.build_without_surface)(settings.seed)
             geometries[source] = built, entry.morphometry(built)
         built, morphometry = geometries[source]
         return built, entry.at_own_scale(morphometry)
@@ -106,11 +109,11 @@ def simulate(
     return xr.Dataset(variables, attrs={"backend": backend})
 
 
-def _check_files(entries: list[Substrate]) -> None:
+def _check_files(entries: list[Substrate], surfaces: bool) -> None:
     """So that the last file of a grid is not found damaged after the others were built."""
     sources = {frozen(entry.source()): entry for entry in entries}
     for entry in list(sources.values())[1:]:
-        entry.check()
+        (entry.check if surfaces else entry.check_without_surface)()
 
 
 def _announce(costs: list[tuple[Task, Cost]], threads: int) -> None:

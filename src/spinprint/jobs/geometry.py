@@ -25,7 +25,8 @@ def geometry(job: Job, paths: Paths, threads: int) -> None:
 
     substrate, result = substrate_of(job.work["substrate"]), paths.result(*job.id)
     result.parent.mkdir(parents=True, exist_ok=True)
-    built = substrate.build(job.work["seed"], result.parent)
+    build = substrate.build if job.work["surface"] else substrate.build_without_surface
+    built = build(job.work["seed"], result.parent)
     morphometry = substrate.morphometry(built)
     for rank, copy in enumerate(map(substrate_of, job.work["copies"]), 1):
         folder = paths.scaled_copy(job.name, rank)

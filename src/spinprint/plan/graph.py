@@ -23,6 +23,7 @@ from spinprint.plan.records import digest
 from spinprint.plan.tasks import Families, Plan
 from spinprint.protocols import Protocol, protocol_files, read_protocol
 from spinprint.solvers.base import Cost, Divisible, Task, describe, frozen
+from spinprint.solvers.choice import needs_surfaces
 from spinprint.substrates.base import Morphometry, Substrate
 
 log = logging.getLogger("spinprint")
@@ -122,8 +123,9 @@ class Build:
             least, *copies = self._scales[frozen(source)]
             scales = [entry.built_scale_um for entry in (least, *copies)]
             code = code_of(["spinprint.jobs.geometry", type(substrate).__module__])
-            name = f"{substrate.kind}-{digest([code, identity, scales])}"
-            work = {"substrate": least.parameters(), "seed": seed}
+            surface = needs_surfaces([self.config.simulation.method])
+            name = f"{substrate.kind}-{digest([code, identity, scales, surface])}"
+            work = {"substrate": least.parameters(), "seed": seed, "surface": surface}
             work["copies"] = [copy.parameters() for copy in copies]
             work["sha256"] = self.digests.of_all([file] if file else [])
             cost = costs.geometry_cost(substrate.estimated_morphometry(), file, len(scales))
@@ -136,7 +138,7 @@ class Build:
             if morphometry := self._morphometry[self._geometries[shape]]:
                 substrate.inner_fraction(morphometry)
             else:
-                substrate.check()
+                (substrate.check if surface else substrate.check_without_surface)()
         return [self._geometries[shape]]
 
     def _task(self, task: Task) -> Name:

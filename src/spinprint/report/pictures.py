@@ -12,11 +12,13 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from spinprint.report import bundle_picture, tissue_pictures
+from spinprint.report import bundle_picture, cell_picture, tissue_pictures
 from spinprint.report.families import spread
 from spinprint.report.markup import Markup, tag
 from spinprint.substrates import regions
 from spinprint.substrates.base import INSIDE, Substrate
+from spinprint.substrates.cells.swc import Tracing
+from spinprint.substrates.traced import Traced
 
 SIDE = 240  # pixels
 MOST_CIRCLES = 300
@@ -204,6 +206,9 @@ def picture(substrate: Substrate, folder: Path | None) -> Picture:
             built = substrate.load(folder)
         except (OSError, ValueError, KeyError, EOFError, BadZipFile):
             return missing
+    if isinstance(substrate, Traced) and isinstance(built, list | Tracing):
+        paths, shown = cell_picture.skeleton(substrate.tracings(built), SIDE)
+        return _svg(*paths), shown
     inside = substrate.compartments == INSIDE
     region = substrate.region(built, inside)
     return _PAINTERS[type(region)](region, substrate.length_unit(inside))

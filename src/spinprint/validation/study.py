@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import spinprint
@@ -23,6 +24,7 @@ class Options:
     threads: int | None = None
     backend: str = "auto"
     pack: Pack | None = None  # a user's own
+    tracings: tuple[Path, ...] = ()  # and a user's own SWC files
 
     def simulate(
         self, substrate: Row, protocol: Row, stream: int = 0, **simulation: Any
