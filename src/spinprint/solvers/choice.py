@@ -12,6 +12,7 @@ from spinprint.substrates.base import Substrate
 SOLVERS = {
     "mcf": "mcf.task.Mcf",
     "pde": "pde.task.Pde",
+    "cable": "cable.task.Cable",
     "walk": "walk.task.MonteCarlo",
 }
 # The solvers whose class is `Divisible`. Each also gets the rules <name>_pilot, _part and _finish.
@@ -21,10 +22,11 @@ METHODS = {
     "hybrid": ("mcf", "walk"),
     "monte_carlo": ("walk",),
     "pde": ("mcf", "pde"),
+    "cable": ("mcf", "cable"),
 }
 # The methods without walkers, each named after its `Deterministic` solver. `auto` takes the first
 # that applies to an entry if that is estimated to be faster, and `hybrid` otherwise.
-DETERMINISTIC = ("pde",)
+DETERMINISTIC = ("pde", "cable")
 # The methods that work on a traced cell's skeleton, and so spare it being meshed.
 WITHOUT_SURFACE = ("cable",)
 

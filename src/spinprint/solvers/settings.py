@@ -13,7 +13,7 @@ MOST_STEPS = 2_000_000_000
 class Simulation(Strict):
     """How signals are computed."""
 
-    method: Literal["hybrid", "monte_carlo", "pde", "auto"] = "hybrid"
+    method: Literal["hybrid", "monte_carlo", "pde", "cable", "auto"] = "hybrid"
     backend: Literal["auto", "cpu", "gpu"] = "auto"
     standard_error: Annotated[float, Field(ge=2e-5, le=0.5)] = 0.001
     walkers: Annotated[int, Field(ge=4, le=MOST_WALKERS)] | None = None
@@ -22,8 +22,8 @@ class Simulation(Strict):
     @model_validator(mode="after")
     def _honoured(self) -> Self:
         for key in ("walkers", "time_steps"):
-            if self.method == "pde" and getattr(self, key):
-                raise ValueError(f"{key} does not apply to method pde: it has no walkers")
+            if self.method in ("pde", "cable") and getattr(self, key):
+                raise ValueError(f"{key} does not apply to method {self.method}: it has no walkers")
         return self
 
 

@@ -20,10 +20,11 @@ KINDS = {
     "mesh": "real_cells.Mesh",
     "mask": "real_cells.Mask",
     "stack": "real_cells.Stack",
-    "swc": "real_cells.Swc",
+    "swc": "swc_cell.Swc",
     "sphere_list": "sphere_list.SphereList",
     "axon": "axon.Axon",
     "bundle": "bundles.kind.BundleKind",
+    "branched": "branched.Branched",
 }
 
 
