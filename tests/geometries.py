@@ -63,6 +63,8 @@ SIMPLE = {
     "box": {"size_um": [6, 9, 12]},
     "axon": {"radius_um": 3, "beading": 0.4, "beading_wavelength_um": 11}
     | {"undulation_um": 2, "undulation_wavelength_um": 25},
+    "branched": {"soma_radius_um": 3, "processes": 3, "radius_um": 1.5, "bifurcations": 1}
+    | {"segment_length_um": 6, "count": 2},
     "hexagonal": {"radius_um": 3, "fraction": 0.7},
     "square": {"radius_um": 3, "fraction": 0.6},
     "crossing": {"radius_um": 3, "fraction": 0.6, "angle_deg": 50},
@@ -71,7 +73,7 @@ SIMPLE = {
     "bundle": {"shape": 1e4, "mean_radius_um": 2, "fraction": 0.4, "odi": 0.1, "box_um": 20},
 }
 NAMES = [*SIMPLE, "mesh", "mask", "open mesh", "labels", "section", "sphere_list"]
-TWO_SIDED = NAMES[6:]
+TWO_SIDED = NAMES[7:]
 
 
 def substrate(name, folder, simple=False):

@@ -11,7 +11,7 @@ from spinprint.cli import main
 from spinprint.solvers import mcf
 from spinprint.solvers.pde.water import Water
 from spinprint.solvers.walk import accuracy, readout
-from spinprint.validation import STUDIES, cells, density, hybrid, solver, steps, voxel_size
+from spinprint.validation import STUDIES, cable, cells, density, hybrid, solver, steps, voxel_size
 from spinprint.validation.study import Check, Options
 
 OPTIONS = Options(threads=1, backend="cpu")
@@ -22,6 +22,7 @@ SMALL = {
     "cells": (cells, cells.Size(4096, 1, (50,), (0.14,), (344,), (1,), 0.1, (50,), (0.5,))),
     "steps": (steps, steps.Size(0.006, 0.02, 0.2, (1.4, 2), ("dense lattice", "pore", "mask"))),
     "solver": (solver, solver.Size(0.001, ("dense square",))),
+    "cable": (cable, cable.Size(0.008, ("neuron", "soma of tubes"))),
 }
 
 

@@ -1,4 +1,4 @@
-"""Real cells: from a mesh, a mask, a microscope's stack or a tracing."""
+"""Real cells: from a mesh, a mask or a microscope's stack."""
 
 import logging
 from math import prod
@@ -11,7 +11,6 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from spinprint.inputs.errors import InputError
 from spinprint.substrates import cells
 from spinprint.substrates.base import BOTH, INSIDE, OUTSIDE, Morphometry, Parameters, Substrate
-from spinprint.substrates.cells.surface import into_box
 from spinprint.substrates.cells.tissue import Tissue
 from spinprint.substrates.quantities import File, Size, within
 from spinprint.substrates.regions import Boundary, Region
@@ -151,24 +150,6 @@ class Mesh(Cell):
         if self.boundary:
             return cells.read_boxed_surface(self.file, self.unit_um, self.box_um)
         return cells.read_surface(self.file, self.unit_um)
-
-
-class Swc(Cell):
-    kind = "swc"
-    source_keys = ("file", "unit_um")
-
-    unit_um: Unit | None = None
-
-    def check(self) -> None:
-        cells.read_swc(self.file, self.unit_um)
-
-    def make(self, folder: Path | None) -> Tissue:
-        surface = cells.swc_surface(cells.read_swc(self.file, self.unit_um))
-        if not self.boundary:
-            return surface
-        box = np.array(self.box_um or surface.extent_um)
-        placed = cells.Surface(into_box(surface.vertices_um, box), surface.faces)
-        return cells.BoxedSurface(placed, box)
 
 
 class Imaged(Cell):

@@ -11,6 +11,7 @@ STUDIES = {
     "cells": "masks and meshes against MCF",
     "steps": "the bias of the automatic time step",
     "solver": "the solver without walkers against walkers",
+    "cable": "the cable model of branched cells against walkers",
 }
 
 
@@ -38,4 +39,7 @@ def add_command(parser: argparse.ArgumentParser) -> None:
     own = parser.add_argument_group("your own pack, for density").add_mutually_exclusive_group()
     own.add_argument("--gamma", nargs=4, metavar=("SHAPE", "SCALE_UM", "FRACTION", "COUNT"))
     own.add_argument("--cylinder-list", nargs=2, metavar=("FILE", "BOX_UM"))
+    parser.add_argument(
+        "--swc", nargs="+", type=Path, default=[], metavar="FILE", help="your own cells, for cable"
+    )
     parser.set_defaults(run=_run)

@@ -32,6 +32,14 @@ def _own_pack(args: argparse.Namespace) -> Pack | None:
     return None
 
 
+def _own_tracings(args: argparse.Namespace) -> tuple[Path, ...]:
+    if args.swc and args.study != "cable":
+        raise InputError(f"--swc applies to the cable study, not to {args.study}")
+    for path in args.swc:
+        substrate_of({"kind": "swc", "file": path, "diffusivity_um2_ms": 1}, "--swc").check()
+    return tuple(args.swc)
+
+
 def _write(outcome: Outcome, stem: Path) -> None:
     import pandas as pd
     from matplotlib.figure import Figure
@@ -50,7 +58,7 @@ def _write(outcome: Outcome, stem: Path) -> None:
 def run_study(args: argparse.Namespace) -> int:
     settings = {"seed": args.seed, "threads": args.threads, "backend": args.backend}
     Seeded.parse(settings, "validate")
-    options = Options(**settings, pack=_own_pack(args))
+    options = Options(**settings, pack=_own_pack(args), tracings=_own_tracings(args))
     device = options.device()
     try:
         args.out.mkdir(parents=True, exist_ok=True)
