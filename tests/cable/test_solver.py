@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import spinprint
-from spinprint.solvers.cable import signals
+from spinprint.solvers.cable import cell, schedule, signals
 
 DIRECTIONS = [[0, 0, 1], [1, 0, 0], [1, 1, 1]]
 SHELLS = {"shells_s_mm2": [0, 500, 2000, 6000], "directions": DIRECTIONS}
@@ -78,8 +78,8 @@ def test_forks_loops_and_trees_that_only_touch(tmp_path):
     corners = np.array([[0, 0, 0], [6, 0, 0], [9, 5, 0], [9, -3, 4], [3, 4, -3]], float)
     # The second tree starts at corner 4, and its tips end on the first tree.
     rows = [(0, -1), (1, 1), (2, 2), (3, 2), (4, -1), (0, 5), (2, 5)]
-    cell = traced(tmp_path, [(3, *corners[k], 0.03, parent) for k, parent in rows])
-    found = cable(cell, PGSE | {"shells_s_mm2": [4000]})
+    tree = traced(tmp_path, [(3, *corners[k], 0.03, parent) for k, parent in rows])
+    found = cable(tree, PGSE | {"shells_s_mm2": [4000]})
     edges = [(0, 1), (1, 2), (1, 3), (4, 0), (4, 2)]
     gradients = found.direction.values * (4 / (30 - 10 / 3)) ** 0.5 / 10
     joined, apart = (
@@ -141,3 +141,12 @@ def test_what_the_model_leaves_out_is_refused(tmp_path, more):
 def test_t2_applies():
     plain, relaxed = cable(CELL), cable(CELL | {"t2_intra_ms": 80})
     np.testing.assert_allclose(relaxed.signal, plain.signal * np.exp(-40 / 80), rtol=1e-5)
+
+
+def test_finer_elements_and_steps_change_little(monkeypatch):
+    """So the stated error is the model's own."""
+    protocol = PGSE | {"shells_s_mm2": [2000, 30_000, 5000], "big_delta_ms": [30, 30, 1000]}
+    usual = cable(CELL, protocol).signal
+    for module, name in ((cell, "LONGEST"), (cell, "MOST_BEND"), (schedule, "LOST_B")):
+        monkeypatch.setattr(module, name, getattr(module, name) / 10)
+    assert 0 < abs(cable(CELL, protocol).signal - usual).max() < 0.001

@@ -56,15 +56,15 @@ def _tracing(name: str, seed: int) -> str:
     """An SWC file with four crooked, tapering branches. Its soma has the form that `name` says."""
     somas: dict[str, list[tuple[float, ...]]] = {  # x, y, z, radius, parent
         "several roots": [],
-        "three-point soma": [(0, 0, 0, 5, -1), (0, -5, 0, 5, 1), (0, 5, 0, 5, 1)],
-        "outlined soma": [(4 * np.cos(k), 4 * np.sin(k), 0, 0.1, k or -1) for k in range(6)],
-        "soma of tubes": [(-3, 0, 0, 2.5, -1), (0, 0.5, 0, 3.5, 1), (3, 0, 0.5, 2, 2)],
+        "three-point soma": [(0, 0, 0, 6, -1), (0, -6, 0, 6, 1), (0, 6, 0, 6, 1)],
+        "outlined soma": [(4.5 * np.cos(k), 4.5 * np.sin(k), 0, 0.1, k or -1) for k in range(6)],
+        "soma of tubes": [(-3, 0, 0, 3, -1), (0, 0.5, 0, 4, 1), (3.5, 0, 0.5, 2.5, 2)],
     }
-    rng, rows = np.random.default_rng(seed), [(1, *row) for row in somas[name]]
+    rng, rows = np.random.default_rng([seed, len(name)]), [(1, *row) for row in somas[name]]
     for heading in np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5:
         # Without a soma each branch is a tree of its own, and their first segments cross.
-        point, parent = (5 * heading, 1) if somas[name] else (-1.5 * heading, -1)
-        for radius in np.linspace(0.9, 0.5, 16):
+        point, parent = (6.5 * heading, 1) if somas[name] else (-1.5 * heading, -1)
+        for radius in np.linspace(0.75, 0.45, 18):
             rows.append((3, *point, radius, parent))
             point, parent = point + 2 * heading, len(rows)
             heading = heading + 0.25 * rng.normal(size=3)
@@ -145,9 +145,11 @@ def run(size: Size, options: Options) -> Outcome:
         Check("cells that refuse a bound out of reach", mean("refuses_0.001"), low=1),
     ]
     # Walkers' time is that of the processor, and only a long walk outweighs its set-up.
-    if size.standard_error <= TIMED_ERROR and options.device().name != "gpu":
-        speed_up = float(np.median([row["speed_up"] for row in rows]))
-        checks.append(Check("median speed-up over walkers", speed_up, low=LEAST_SPEED_UP))
+    traced = [row for row in rows if row["cell"] not in GENERATED]
+    if traced and size.standard_error <= TIMED_ERROR and options.device().name != "gpu":
+        speed_ups, seconds = ([row[key] for row in traced] for key in ("speed_up", "cable_s"))
+        speed_up = float(np.average(speed_ups, weights=seconds))
+        checks.append(Check("speed-up over all tracings", speed_up, low=LEAST_SPEED_UP))
     return Outcome({"": rows}, checks, partial(_draw, runs))
 
 

@@ -8,11 +8,11 @@ from spinprint.solvers.cable.within import COARSE_RATES, RATE_RANGE, RATES, With
 from spinprint.substrates.cells.partition import Partition
 
 # An element's greatest length, and its pieces' greatest distance from it, in diffusion lengths.
-LONGEST, MOST_BEND = 0.5, 0.03
+LONGEST, MOST_BEND = 0.8, 0.03
 # The length of a slice of a thick branch, in diffusion lengths.
 SLICE = 0.55
 # The greatest phase across an element, in radians.
-MOST_PHASE = 2.0
+MOST_PHASE = 3.0
 # Motions of one rate get the sphere's own decay if they add this much to `Cell._non_gaussian`.
 NOTABLE = 0.005
 

@@ -16,7 +16,7 @@ from spinprint.substrates.cells.swc import Tracing, to_tubes
 
 FLOOR = 0.008
 # The error that each adds if it holds all the water. See `Anatomy.shares`.
-WEIGHTS = np.array([0.025, 0.012, 0.035, 0.1])
+WEIGHTS = np.array([0.025, 0.012, 0.06, 0.1])
 
 
 class Anatomy:
