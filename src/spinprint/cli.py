@@ -19,9 +19,20 @@ def _build(args: argparse.Namespace) -> int:
 
 def _fit(args: argparse.Namespace) -> int:
     from spinprint.commands.fit import fit_scan
+    from spinprint.commands.fit_table import fit_table, is_table
 
-    fit_scan(args.dictionary, **flags.arguments_of(args))
-    print(f"maps written to {args.out}")
+    if is_table(args.dwi):
+        print(f"results written to {fit_table(args.dictionary, **flags.arguments_of(args))}")
+    else:
+        fit_scan(args.dictionary, **flags.arguments_of(args))
+        print(f"maps written to {args.out}")
+    return 0
+
+
+def _check(args: argparse.Namespace) -> int:
+    from spinprint.commands.check import check
+
+    print(check(**flags.arguments_of(args)))
     return 0
 
 
@@ -86,6 +97,10 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a scan with a dictionary")
     flags.add_fit_flags(fit)
     fit.set_defaults(run=_fit)
+
+    check = commands.add_parser("check", help="look for spoilt data in a scan, without fitting it")
+    flags.add_check_flags(check)
+    check.set_defaults(run=_check)
 
     export = commands.add_parser("export", help="write a .mat for microstructure_fingerprinting")
     export.add_argument("dictionary", type=Path)

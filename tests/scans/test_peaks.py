@@ -34,7 +34,7 @@ def test_the_signal_tells_the_frame_in_any_layout(frame, peaks, shape, tmp_path,
 
 
 def test_a_named_frame_is_kept(tmp_path):
-    assert frames(tmp_path, NOISY, PEAKS, descrip="MRtrix version: 3") == ["scanner"]
+    assert frames(tmp_path, NOISY, PEAKS, descrip="spinprint fit: fitted_peaks") == ["scanner"]
     assert frames(tmp_path, NOISY, PEAKS, peaks_frame="voxel") == ["voxel"]
 
 
@@ -42,3 +42,7 @@ def test_a_signal_without_direction_leaves_the_layout_and_a_notice(tmp_path, cap
     isotropic = np.exp(-1e-3 * D.b) + np.random.default_rng(1).normal(0, 0.02, CLEAN.shape)
     assert frames(tmp_path, isotropic, PEAKS) == ["scanner"]
     assert "name one with peaks_frame" in caplog.text
+
+
+def test_mrconverts_stamp_does_not_overrule_the_signal(tmp_path):
+    assert frames(tmp_path, NOISY, PEAKS, descrip="MRtrix version: 3") == ["fsl"]

@@ -10,7 +10,7 @@ from fitting.closed_form import ClosedForm, crossing
 
 from spinprint.fitting import check_scan, fit_scan
 from spinprint.inputs.errors import InputError
-from spinprint.scans import maps, scan
+from spinprint.scans import images, maps
 
 D = ClosedForm(radii=(2, 4, 6))
 GRID = (4, 3, 2)
@@ -50,7 +50,7 @@ def files(tmp_path):
 
 
 def test_maps_hold_the_fit_on_the_scans_grid(files, tmp_path, monkeypatch):
-    monkeypatch.setattr(scan, "RUN_VALUES", 5 * 64)
+    monkeypatch.setattr(images, "RUN_VALUES", 5 * 64)
     inside = np.arange(24) % 2 == 0  # the upper slice is empty
     signals = SIGNALS.copy()
     signals[0] = np.nan
@@ -150,7 +150,7 @@ def test_an_interrupted_fit_leaves_the_old_one(files, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_scan(tmp_path, monkeypatch):
-    monkeypatch.setattr(scan, "RUN_VALUES", 64 * 1000)
+    monkeypatch.setattr(images, "RUN_VALUES", 64 * 1000)
     d = ClosedForm(symmetry="isotropic")
 
     def peak_bytes(slices):

@@ -1,25 +1,22 @@
-"""Fitting a NIfTI scan, a run of voxels at a time."""
+"""Fitting a scan, a run of voxels at a time, and writing its maps."""
 
 import logging
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from os import PathLike
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from spinprint.commands.folder import scratch_folder
+from spinprint.commands.progress import progress
 from spinprint.commands.review import review
-from spinprint.dictionary.selection import choose_protocol
-from spinprint.fitting.fitter import Fitter
-from spinprint.inputs.errors import InputError
-from spinprint.model.equation import build_equation
+from spinprint.commands.scan_fitter import ScanFitter, fit_voxels
+from spinprint.commands.setup import announce, choose_options, opened
 from spinprint.model.gradients import Table
-from spinprint.model.options import MOST_FASCICLES, Options, choose_options
-from spinprint.scans.images import File
-from spinprint.scans.maps import Maps, scratch_folder
-from spinprint.scans.scan import Scan, open_scan
+from spinprint.scans.maps import PAGE, Maps
+from spinprint.scans.names import File
+from spinprint.scans.regions import REGIONS
+from spinprint.scans.volumes import spell
 
 # Below this share of the signal's variance explained, the user is warned.
 POOR_FIT = 0.7
@@ -45,116 +42,111 @@ def fit_scan(
     noise: str | None = None,
     pools: str | Sequence[str] | None = None,
     csf_diffusivity_um2_ms: float | None = None,
+    *,
+    exclude: int | str | Sequence[int | str] | None = None,
+    repair: bool = False,
+    grad_dev: File | None = None,
+    regions: File | None = None,
+    name: str | None = None,
 ) -> dict[str, Any]:
-    """Fit a scan as `fit` does its voxels, and write the maps and fit.html into `out`.
+    """Check a scan, fit it as `fit` does its voxels, and write the maps and fit.html into `out`.
 
-    The dictionary is a path or already open. `sigma` is a number or an image. `peaks_frame` is
-    auto, fsl, scanner or voxel. Returns what is also written to `out`/fit.json.
+    The dictionary is a path or already open. An option of the model that is None is taken from the
+    dictionary's fit_defaults. `sigma` is a number or an image. `peaks_frame` is auto, fsl, scanner
+    or voxel. `exclude` has volumes to leave out, counted from 0. With `repair`, the gain is
+    corrected and spoilt data are left out. `grad_dev` and `regions` are images of the gradients'
+    nonlinearity and of labels. `name` is the subject's, for the lines of progress.
+
+    Returns what is also written to `out`/fit.json.
     """
-    dictionary = dictionary_path
-    if isinstance(dictionary_path, str | PathLike):
-        from spinprint import open_dictionary
-
-        dictionary = open_dictionary(dictionary_path)
-    told: dict[str, Any] = {"model": model, "noise": noise, "substrate": substrate, "pools": pools}
-    told |= {"csf": csf, "csf_diffusivity_um2_ms": csf_diffusivity_um2_ms}
-    defaults = dict(dictionary.attrs.get("fit_defaults", {}))
-    known = (
-        Options.parse({}, "").model_dump()
-        | defaults
-        | {k: v for k, v in told.items() if v is not None}
-    )
-    options = choose_options(**{key: known[key] for key in told})
-    listed = dictionary[choose_protocol(dictionary, protocol)]["b_s_mm2"].values
-    most = MOST_FASCICLES[options.model]
-    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, most, listed, bool(defaults))
-    log.info("options: %s", ", ".join(f"{k} {v}" for k, v in options if v not in (None, [])))
-    has_peaks = bool(scan.peaks.images)
-    prepared = build_equation(
+    dictionary, out = opened(dictionary_path), Path(out)
+    options = choose_options(
         dictionary,
-        protocol,
-        options,
-        scan.gradients,
-        measured=(scan.dwi.volumes, str(dwi)),
-        has_peaks=has_peaks,
+        model=model,
+        noise=noise,
+        substrate=substrate,
+        pools=pools,
+        csf=csf,
+        csf_diffusivity_um2_ms=csf_diffusivity_um2_ms,
     )
-    fitter = Fitter(prepared, scan.peaks.fascicles if has_peaks else None, threads)
-    with scratch_folder(Path(out)) as scratch:
-        maps = Maps(scan.dwi, scratch)
-        maps.spare(Path(out), scan.images(), fitter.columns(0))
-        for k, image in enumerate(scan.images()):
-            image.unpack(scratch / f"input-{k}")
-        scan.peaks.settle(scan.dwi, scan.runs(), prepared.gradients)
+    fitter = ScanFitter(
+        *(dictionary, protocol, options, threads),
+        dwi=dwi,
+        mask=mask,
+        peaks=peaks,
+        peaks_frame=peaks_frame,
+        bval=bval,
+        bvec=bvec,
+        sigma=sigma,
+        exclude=exclude,
+        grad_dev=grad_dev,
+        regions=regions,
+    )
+    scan, equation = fitter.scan, fitter.equation
+    with scratch_folder(out) as scratch:
+        maps = Maps(scan.dwi, scratch, fitter.main.columns(0))
+        maps.spare(out, scan.images())
+        fitter.read(scratch)
+        announce(name or fitter.source, dictionary, options, equation.gradients)
+        excluded = np.setdiff1d(np.arange(scan.dwi.volumes), scan.kept).tolist()
+        if excluded:
+            log.info("%s: leaving out %s", name or fitter.source, spell("volume", excluded))
+        checked = fitter.check(repair)
+        checked.tell(fitter.source, repair)
         record = {
             "dictionary": str(dictionary.path),
             "build": dictionary.attrs["build"],
-            "protocol": prepared.protocol,
+            "protocol": equation.protocol,
             "options": options.model_dump(),
-            "entries": len(prepared.tissue.entries),
+            "entries": len(equation.tissue.entries),
             "dwi": str(dwi),
+            "gradients": equation.gradients.source,
+            "exclude": excluded,
+            "grad_dev": grad_dev and str(grad_dev),
+            "regions": regions and str(regions),
             "csf": options.csf,
             "peaks_frames": scan.peaks.frames,
-        } | _fit_runs(scan, fitter, maps)
-        maps.publish(Path(out), record, review(scan, fitter, maps.volumes(), record))
+        }
+        record |= checked.record(repair) | _fit_runs(fitter, maps, name or fitter.source)
+        texts = {PAGE: review(fitter, maps.volumes(), record)}
+        if fitter.regions:
+            texts[REGIONS] = fitter.regions.table()
+        maps.publish(out, record, texts)
     return record
 
 
-def _fit_runs(scan: Scan, fitter: Fitter, maps: Maps) -> dict[str, Any]:
-    total = sum(int(inside.sum()) for _, inside in scan.runs())
-    if not total:
-        raise InputError(f"{scan.mask and scan.mask.path}: the mask has no voxel above zero")
-    fitted, residual, variance = 0, 0.0, 0.0
-    with _progress(scan.dwi.path.name, total) as advance:
-        for run, inside in scan.runs():
-            signals, peaks, sigma = scan.read(run, inside)
-            columns = fitter(signals, peaks, sigma, advance)
-            maps.write(run, inside, columns)
-            fitted += int(np.isfinite(columns["rmse"]).sum())
-            modelled = columns["weight"].any(axis=1)
-            residual += np.sum(columns["rmse"][modelled] ** 2)
-            variance += np.sum(signals[modelled].var(axis=1))
+def _fit_runs(fitter: ScanFitter, maps: Maps, name: str) -> dict[str, Any]:
+    scan, fitted, residual, variance = fitter.scan, 0, 0.0, 0.0
+    with progress(name, scan.voxels) as advance:
+        for run, places in scan.runs():
+            results = fitter.main.columns(len(places))
+            for rows, voxels, own_fitter in fitter.parts(scan.read(places)):
+                found = fit_voxels(own_fitter, voxels, advance)
+                results.put(rows, found)
+                modelled = found["weight"].any(axis=1)
+                residual += np.sum(found["rmse"][modelled] ** 2)
+                variance += np.sum(voxels.signals[modelled].var(axis=1))
+            fitted += int(np.isfinite(results["rmse"]).sum())
+            maps.write(run, places, results)
+            if fitter.regions:
+                fitter.regions.add(places, results)
 
-    if fitted < total:
+    if fitted < scan.voxels:
         log.warning(
-            "%d voxels hold NaN, infinity or nothing above zero, and were left out", total - fitted
+            "%s: %d voxels hold NaN, infinity or nothing above zero, and were left out",
+            *(fitter.source, scan.voxels - fitted),
         )
     explained = float(1 - residual / variance) if 0 < variance < np.inf else None
     if explained is not None and explained < POOR_FIT:
         log.warning(
             "%s: the fit explains only %.0f%% of the variance; "
             "check the order of the volumes, the peaks' frame and the mask",
-            scan.dwi.path,
-            100 * max(explained, 0),
+            *(fitter.source, 100 * max(explained, 0)),
         )
     return {
-        "voxels": total,
+        "voxels": scan.voxels,
         "fitted": fitted,
         "explained": explained,
-        "misfit_share": fitter.misfits.report(str(scan.dwi.path)),
+        "misfit_share": fitter.main.misfits.report(fitter.source),
         "maps": maps.names(),
     }
-
-
-@contextmanager
-def _progress(name: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal. Elsewhere, a line in the log every ten seconds and at the end."""
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    if console.is_terminal:
-        with Progress(console=console) as bar:
-            task = bar.add_task(escape(name), total=total)
-            yield lambda voxels: bar.advance(task, voxels)
-        return
-    done, told = 0, time.monotonic()
-
-    def advance(voxels: int) -> None:
-        nonlocal done, told
-        done += voxels
-        if voxels and (done == total or time.monotonic() - told > 10):
-            log.info("%s: %d of %d voxels (%d%%)", name, done, total, 100 * done // total)
-            told = time.monotonic()
-
-    yield advance

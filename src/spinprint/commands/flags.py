@@ -43,17 +43,45 @@ def _number_or_path(text: str) -> float | str:
         return text
 
 
-def add_fit_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("dictionary", type=Path)
-    parser.add_argument("dwi", type=Path, help="the scan, a 4-D NIfTI image")
-    parser.add_argument("--out", type=Path, required=True, help="the folder for the maps")
-    parser.add_argument("--protocol", help="needed if the dictionary has several")
-    parser.add_argument("--mask", type=Path)
-    parser.add_argument("--bval", type=Path, help="the scan's own b-values")
-    parser.add_argument("--bvec", type=Path, help="the scan's own directions")
+def add_scan_flags(parser: ArgumentParser) -> None:
+    """The files that both `check` and `fit` take, beside the scan itself."""
+    parser.add_argument("--mask", type=Path, help="voxels above zero are used; all if absent")
+    parser.add_argument("--bval", type=Path, help="the scan's b-values, if not beside it")
+    parser.add_argument("--bvec", type=Path, help="the scan's directions, if not beside it")
     parser.add_argument(
         "--sigma", type=_number_or_path, help="the noise level, or its image; estimated if absent"
     )
+    parser.add_argument(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        metavar="VOLUME",
+        help="volumes to leave out, counted from 0, such as 3 10-14",
+    )
+
+
+def add_check_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("dwi", type=Path, help="the scan, a 4-D image in NIfTI or .mif")
+    add_scan_flags(parser)
+
+
+def add_fit_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("dictionary", type=Path)
+    parser.add_argument(
+        "dwi", type=Path, help="the scan, a 4-D image in NIfTI or .mif; or a CSV of signals"
+    )
+    parser.add_argument(
+        "--out", type=Path, required=True, help="the folder for the maps; or a CSV for results"
+    )
+    parser.add_argument("--protocol", help="needed if the dictionary has several")
+    add_scan_flags(parser)
+    parser.add_argument(
+        "--repair",
+        action="store_true",
+        help="undo steps and drift of gain, and leave out spoilt volumes and slices",
+    )
+    parser.add_argument("--grad-dev", type=Path, help="gradient nonlinearity, as the HCP stores it")
+    parser.add_argument("--regions", type=Path, help="a label image, for the means in regions.csv")
     parser.add_argument(
         "--peaks",
         type=Path,

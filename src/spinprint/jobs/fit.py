@@ -1,23 +1,44 @@
-"""Fit one subject's scan."""
+"""The jobs of a config's `fit:` section: each subject's maps, and the study's own files."""
+
+import logging
+from pathlib import Path
+from typing import Any
 
 from spinprint.commands.fit import fit_scan
 from spinprint.dictionary.reader import open_dictionary
 from spinprint.inputs.errors import InputError
-from spinprint.jobs.writing import write_json
+from spinprint.jobs.writing import write_bytes, write_json
 from spinprint.plan.digests import Digests
 from spinprint.plan.job import Job
 from spinprint.plan.paths import Paths
+from spinprint.scans.regions import study_table
+from spinprint.scans.tables import looks_like_a_number
+
+log = logging.getLogger("spinprint")
+
+
+def _dictionary(job: Job, paths: Paths) -> Any:
+    dictionary = open_dictionary(paths.output)
+    if dictionary.attrs["build"] != job.work["build"]:
+        raise InputError(f"a later build has taken over {paths.output}")
+    return dictionary
 
 
 def fit(job: Job, paths: Paths, threads: int) -> None:
-    work, result, dictionary = job.work, paths.result(*job.id), open_dictionary(paths.output)
-    if dictionary.attrs["build"] != work["build"]:
-        raise InputError(f"a later build has taken over {paths.output}")
-    # Hashed first, so that a file that changes meanwhile is fitted again by the next run.
+    work, result, dictionary = job.work, paths.result(*job.id), _dictionary(job, paths)
     inputs = Digests(paths.digests).of_all(work["files"])
-    record = fit_scan(dictionary, out=result.parent, threads=threads, **work["arguments"])
-    write_json(
-        result,
-        record | {"build": work["build"], "key": work["key"], "input_sha256": inputs},
-        indent=2,
-    )
+    arguments = work["arguments"] | {"out": result.parent, "threads": threads, "name": job.name}
+    record = fit_scan(dictionary, **arguments)
+    write_json(result, record | {"key": work["key"], "input_sha256": inputs}, indent=2)
+
+
+def regions(job: Job, paths: Paths, threads: int) -> None:
+    """All subjects' regions in one table."""
+    tables = {Path(file).parent.name: Path(file).read_text("utf-8") for file in job.work["files"]}
+    if altered := [name for name in tables if looks_like_a_number(name)]:
+        log.warning(
+            "a spreadsheet may take these subjects' names for numbers or dates, so import the "
+            "column subject of %s as text: %.200s",
+            *(paths.result(*job.id), ", ".join(altered)),
+        )
+    write_bytes(paths.result(*job.id), study_table(tables).encode())

@@ -11,6 +11,7 @@ from spinprint.model.equation import MAX_ENTRIES, check_rotation
 from spinprint.model.options import Options
 from spinprint.protocols import Protocol
 from spinprint.protocols.protocol import S_MM2
+from spinprint.scans.regions import REGIONS
 from spinprint.scans.scan import check_scan
 from spinprint.scans.spec import FitDefaults, FitSpec
 from spinprint.substrates.grid import Grid
@@ -44,11 +45,13 @@ def check_fits(
     has_peaks = any(subject.peaks for subject in fit.subjects.values())
     _check_entries(fit, "fit", grids, has_peaks)
     _check_rotation(fit, "fit", name, protocols[name], grids, has_peaks)
+    if any(subject.regions for subject in fit.subjects.values()) and REGIONS in fit.subjects:
+        raise InputError(f"fit.subjects: '{REGIONS}' is the name of the study's own table")
     checked = signature(check_scan).parameters
     for subject in fit.subjects:
         if not made_later or all(Path(file).exists() for file in fit.files(subject)):
             scan = {key: value for key, value in fit.arguments(subject).items() if key in checked}
-            check_scan(protocols[name].b_ms_um2 / S_MM2, **scan, prefer_own=fit.has_defaults)
+            check_scan(protocols[name].b_ms_um2 / S_MM2, **scan, has_defaults=fit.has_defaults)
 
 
 def _check_entries(options: Options, where: str, grids: dict[str, Grid], has_peaks: bool) -> None:

@@ -54,6 +54,13 @@ def config_schema() -> dict[str, Any]:
     for model, key in shortened:
         listed = definitions[model]["properties"]
         listed[key] = {"anyOf": [listed[key], {"type": "string"}]}
+    for model in ("Subject", "FitSpec"):  # a volume's number, or a range such as 4-7
+        one = {"type": ["integer", "string"]}
+        listed = definitions[model]["properties"]
+        forms = {"anyOf": [one, {"type": "array", "items": one}]}
+        listed["exclude"] = forms | {"description": listed["exclude"]["description"]}
+    fit = definitions["FitSpec"]
+    fit["oneOf"] = [{"required": fit.pop("required")}, {"required": ["bids"]}]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
 
 

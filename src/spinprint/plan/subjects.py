@@ -12,6 +12,8 @@ from spinprint.scans.spec import Subject
 MOST_SUBJECTS = 100_000
 # How BIDS, R and spreadsheets write an empty cell.
 _EMPTY = ("n/a", "na", "#n/a", "nan")
+# A column that resembles another key, such as `region` or `excluded`, is often about the subject.
+_OFTEN_MISSPELT = ("dwi", "mask", "peaks", "bval", "bvec", "sigma", "grad_dev")
 
 log = logging.getLogger("spinprint")
 
@@ -21,7 +23,8 @@ def read_subjects(path: str) -> dict[str, Subject]:
     keys = list(Subject.model_fields)
     others = sorted({key for row in records.values() for key in row} - {"subject", *keys})
     for other in others:
-        meant = get_close_matches(other, keys, 1, 0.7) or [key for key in keys if key in other]
+        meant = get_close_matches(other, _OFTEN_MISSPELT, 1, 0.7)
+        meant = meant or [key for key in _OFTEN_MISSPELT if key in other]
         if meant:
             raise InputError(
                 f"{path}: the column '{other:.40}' is no key of a subject. Name it '{meant[0]}' "

@@ -1,26 +1,32 @@
-"""NIfTI images, read a run of voxels at a time.
+"""Images in the NIfTI and MRtrix formats, read a run of voxels at a time.
 
-Voxels are counted as the file holds them, x fastest.
+Voxels are counted with the first axis fastest.
 """
 
 import gzip
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import permutations, product
 from math import prod
-from os import SEEK_END, PathLike
+from os import SEEK_END
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import Any
 
 import numpy as np
 
+from spinprint.dictionary.legendre import Integers
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.protocol import Floats
+from spinprint.scans.mif import is_mif, read_mif
+from spinprint.scans.names import File
+from spinprint.scans.stored import Stored
 
-if TYPE_CHECKING:
-    from nibabel.arrayproxy import ArrayProxy
-
-File = str | PathLike[str]
+# The number of values in memory at once.
+RUN_VALUES = 2**20
+_UNPACKED = (".nii", ".img", ".mif")
+# Two grids are the same if their corners are closer than this share of a voxel.
+SAME_GRID = 0.1
 
 
 def spelled(shape: tuple[int, ...]) -> str:
@@ -30,7 +36,7 @@ def spelled(shape: tuple[int, ...]) -> str:
 def _holds(file: Path, size: int) -> bool:
     """Whether a file unpacks to at least this size, as far as can be told quickly."""
     if file.suffix.lower() != ".gz":
-        return file.suffix.lower() not in (".nii", ".img") or file.stat().st_size >= size
+        return file.suffix.lower() not in _UNPACKED or file.stat().st_size >= size
     with file.open("rb") as packed:
         # gzip ends with its unpacked size. It differs if the file is cut, padded or in pieces.
         packed.seek(-4, SEEK_END)
@@ -41,36 +47,65 @@ def _holds(file: Path, size: int) -> bool:
     return False
 
 
+def _read_nifti(path: Path) -> Stored:
+    import nibabel
+
+    with np.errstate(invalid="ignore"):
+        image: Any = nibabel.load(path, mmap=False)
+    if not isinstance(image, nibabel.Nifti1Pair):
+        raise ValueError("it is in another format; convert it to .nii or .mif")
+    proxy: Any = image.dataobj
+    shape = image.shape + (1,) * (3 - len(image.shape))
+    return Stored(
+        file=Path(str(image.file_map["image"].filename)),
+        offset=proxy.offset,
+        dtype=proxy.dtype,
+        scaling=(proxy.slope, proxy.inter),
+        shape=shape,
+        rank=tuple(range(len(shape))),
+        backwards=(False,) * len(shape),
+        affine=image.affine,
+        header=image.header,
+    )
+
+
 class Image:
-    """The values are not read until `unpack` is called."""
+    """Only the header is read at first. The values can be read once `unpack` has been called."""
 
     def __init__(self, path: File) -> None:
-        import nibabel
-
         self.path = Path(path)
         if not self.path.exists():
             raise InputError(f"{path}: no such file (paths start at {Path.cwd()})")
-        with self._reading(), np.errstate(invalid="ignore"):
-            image = nibabel.load(self.path, mmap=False)
-        if not isinstance(image, nibabel.Nifti1Pair):
-            raise InputError(f"{path}: is not a NIfTI image (.nii or .nii.gz)")
-        self._stored = cast("ArrayProxy", image.dataobj)
-        self.header = image.header
-        self.affine: Floats = image.affine
-        self.shape: tuple[int, ...] = image.shape
-        self.grid = (*self.shape, 1, 1)[:3]
+        with self._reading():
+            self._stored = stored = (read_mif if is_mif(self.path) else _read_nifti)(self.path)
+        self.header, self.scheme = stored.header, stored.scheme
+        self.own_affine = stored.affine  # unlike `affine`, it is not changed by `align`
         self.voxels, self.volumes = prod(self.grid), prod(self.shape[3:])
-        if min(self.shape, default=0) < 1:
+        if min(self.shape) < 1:
             raise InputError(f"{path}: is empty, with shape {spelled(self.shape)}")
-        if (kind := image.get_data_dtype()).kind not in "iuf":
-            raise InputError(f"{path}: holds {kind} values; expected real numbers")
+        if stored.dtype.kind not in "biuf":
+            raise InputError(f"{path}: holds {stored.dtype} values; expected real numbers")
         if not np.isfinite(self.affine).all():
             raise InputError(f"{path}: its header is damaged: the affine is not finite")
-        self._file = Path(str(image.file_map["image"].filename))
-        self._needed = self._stored.offset + prod(self.shape) * kind.itemsize
         with self._reading():
-            whole = _holds(self._file, self._needed)
+            whole = _holds(stored.file, stored.size)
         self._check_whole(whole)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._stored.shape
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self._stored.shape[:3]
+
+    @property
+    def affine(self) -> Floats:
+        return self._stored.affine
+
+    @property
+    def description(self) -> bytes:
+        return bytes(self.header["descrip"].item())
 
     def _check_whole(self, whole: bool) -> None:
         if not whole:
@@ -88,56 +123,94 @@ class Image:
             HeaderDataError,
             EOFError,
             OSError,
+            OverflowError,
             TypeError,
             ValueError,
             zlib.error,
         ) as error:
-            raise InputError(f"{self.path}: cannot be read as a NIfTI image: {error}") from None
+            kind = "an MRtrix" if is_mif(self.path) else "a NIfTI"
+            raise InputError(f"{self.path}: cannot be read as {kind} image: {error}") from None
 
-    def check_grid(self, scan: "Image") -> None:
-        """Refuse an image whose voxels are not the scan's."""
+    def align(self, scan: "Image") -> "Image":
+        """Read this image's voxels in the scan's order. Refuse it if they are not the scan's."""
+        # An image without either code does not say where it lies.
+        placed = all(i.header["sform_code"] or i.header["qform_code"] for i in (self, scan))
+        if not placed and self.grid == scan.grid:
+            return self
+        corners = np.append(np.array(list(np.ndindex(2, 2, 2))) * scan.grid, np.ones((8, 1)), 1)
+
+        def apart_mm(stored: Stored) -> float:
+            return float(np.linalg.norm(corners @ (stored.affine - scan.affine).T, axis=1).max())
+
+        orders = product(permutations(range(3)), product((False, True), repeat=3))
+        turned = (self._stored.turned(axes, reverse) for axes, reverse in orders)
+        fitting = [stored for stored in turned if placed and stored.shape[:3] == scan.grid]
+        nearest = min(fitting, key=apart_mm, default=None)
+        voxel_mm = np.linalg.norm(scan.affine[:3, :3], axis=0).min()
+        if nearest and apart_mm(nearest) <= SAME_GRID * voxel_mm:
+            self._stored = nearest
+            return self
         if self.grid != scan.grid:
             raise InputError(
                 f"{self.path} has shape {spelled(self.grid)}, "
                 f"but {scan.path} has {spelled(scan.grid)}"
             )
-        # An image without either code does not say where it lies.
-        if not all(i.header["sform_code"] or i.header["qform_code"] for i in (self, scan)):
-            return
-        corners = np.append(np.array(list(np.ndindex(2, 2, 2))) * self.grid, np.ones((8, 1)), 1)
-        apart_mm = np.linalg.norm(corners @ (self.affine - scan.affine).T, axis=1).max()
-        if apart_mm > 0.1 * np.linalg.norm(scan.affine[:3, :3], axis=0).min():
-            raise InputError(
-                f"{self.path} has another affine than {scan.path}: their voxels lie up to "
-                f"{apart_mm:.3g} mm apart; resample it onto the scan's grid"
-            )
+        raise InputError(
+            f"{self.path} has another affine than {scan.path}: their voxels lie up to "
+            f"{apart_mm(nearest or self._stored):.3g} mm apart; resample it onto the scan's grid"
+        )
 
     def unpack(self, scratch: Path) -> None:
-        """Get ready to `read`. A compressed file allows no seeking, so it goes to `scratch`."""
+        """Get ready to `take`. A file that is compressed, or in another order, goes to `scratch`."""
         from nibabel.arrayproxy import ArrayProxy
-        from nibabel.openers import ImageOpener
 
-        stored, file = self._stored, self._file
-        if file.suffix.lower() not in (".nii", ".img"):
-            with ImageOpener(str(file)) as source, scratch.open("wb") as copy:
-                while True:
-                    with self._reading():
-                        piece = source.read(2**16)
-                    if not piece:
-                        break
-                    copy.write(piece)
-            file = scratch
-        self._check_whole(file.stat().st_size >= self._needed)
-        layout = (
-            (self.voxels, self.volumes),
-            stored.dtype,
-            stored.offset,
-            stored.slope,
-            stored.inter,
-        )
+        stored = self._stored
+        file, dtype, offset = stored.file, stored.dtype, stored.offset
+        if file.suffix.lower() not in _UNPACKED:
+            file = self._decompress(scratch)
+        self._check_whole(file.stat().st_size >= stored.size)
+        if not stored.is_plain:
+            values = stored.values(file)
+            file, dtype, offset = scratch.with_suffix(".ordered"), values.dtype, 0
+            _write_in_order(values, file)
+            scratch.unlink(missing_ok=True)
+        layout = ((self.voxels, self.volumes), dtype, offset, *stored.scaling)
         self._table = ArrayProxy(str(file), layout, mmap=False)
 
-    def read(self, run: slice) -> Floats:
-        """voxel × volume"""
-        with self._reading():
-            return np.asarray(self._table[run], dtype=float)
+    def _decompress(self, scratch: Path) -> Path:
+        from nibabel.openers import ImageOpener
+
+        with ImageOpener(str(self._stored.file)) as source, scratch.open("wb") as copy:
+            while True:
+                with self._reading():
+                    piece = source.read(2**16)
+                if not piece:
+                    return scratch
+                copy.write(piece)
+
+    def runs(self, volumes: int) -> Iterator[slice]:
+        """All voxels, in runs that are short enough to hold so many volumes of one in memory."""
+        size = max(1, RUN_VALUES // max(volumes, 64))
+        return (slice(at, min(at + size, self.voxels)) for at in range(0, self.voxels, size))
+
+    def take(self, places: Integers) -> Floats:
+        """voxel × volume, for the voxels with these numbers, which must be in ascending order."""
+        values = np.empty((len(places), self.volumes))
+        span, first = max(1, RUN_VALUES // max(self.volumes, 64)), 0
+        while first < len(places):
+            start, last = int(places[first]), int(np.searchsorted(places, places[first] + span))
+            with self._reading():
+                run = self._table[start : int(places[last - 1]) + 1]
+            values[first:last], first = run[places[first:last] - start], last
+        return values
+
+
+def _write_in_order(values: np.ndarray, path: Path) -> None:
+    """Write the values with the first axis fastest, holding one slice of all volumes at a time."""
+    width, height, slices = values.shape[:3]
+    with path.open("wb") as file:
+        for z in range(slices):
+            volumes = values[:, :, z].reshape((width * height, -1), order="F").T
+            for number, plane in enumerate(volumes):
+                file.seek((number * slices + z) * plane.nbytes)
+                file.write(plane.tobytes())

@@ -4,39 +4,23 @@ import gzip
 import json
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from spinprint.dictionary.legendre import Integers
 from spinprint.inputs.errors import InputError
 from spinprint.model import orientations
-from spinprint.model.results import Results
+from spinprint.model.results import Results, Role
 from spinprint.scans.images import Image
+from spinprint.scans.names import unfit_for_a_file
 from spinprint.scans.peaks import to_gradient_axes
+from spinprint.scans.regions import REGIONS
 
-RECORD, PAGE = "fit.json", "fit.html"
+RECORD, PAGE, PRIOR = "fit.json", "fit.html", "prior.json"
 SUFFIX = ".nii.gz"
-
-
-@contextmanager
-def scratch_folder(out: Path) -> Iterator[Path]:
-    """A folder inside `out`, so on the same disk. What a killed run left in it is removed."""
-    scratch, was_there = out / ".partial", out.exists()
-    shutil.rmtree(scratch, ignore_errors=True)
-    try:
-        scratch.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written as a folder: {error.strerror}") from None
-    try:
-        yield scratch
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        if not was_there and not any(out.iterdir()):
-            out.rmdir()
 
 
 def _stamp(name: str) -> bytes:
@@ -45,53 +29,68 @@ def _stamp(name: str) -> bytes:
 
 
 class Maps:
-    def __init__(self, scan: Image, scratch: Path) -> None:
+    def __init__(self, scan: Image, scratch: Path, blank: Results) -> None:
+        """`blank` has the variables that will be written."""
         self._scan, self._scratch = scan, scratch
         self._to_scanner = to_gradient_axes("scanner", scan.affine)
+        self._odf_to_scanner: np.ndarray | None = None
         self._volumes: dict[str, int] = {}
         self._types: dict[str, type] = {}
-        self._odf_to_scanner: np.ndarray | None = None
-
-    def write(self, run: slice, inside: NDArray[np.bool_], columns: Results) -> None:
-        """Store the results for the voxels of `run` that are `inside` the mask."""
-        for name, values in self._named(columns):
+        for name, role, values in self._named(blank):
+            cause = unfit_for_a_file(name)
+            if name.casefold() in map(str.casefold, self._volumes):
+                cause = "two maps would have that name"
+            if cause:
+                raise InputError(
+                    f"the map {name!r:.100} cannot be written as a file, since {cause}; "
+                    "rename the substrate or the parameter"
+                )
             self._volumes[name] = values.shape[1]
-            entry = values.dtype.kind == "i"
-            self._types[name] = np.int32 if entry else np.float32
-            full: np.ndarray = np.full((values.shape[1], len(inside)), -entry, self._types[name])
+            self._types[name] = np.int32 if role in (Role.ENTRY, Role.COUNT) else np.float32
+
+    def write(self, run: slice, places: Integers, results: Results) -> None:
+        """Store the results of the voxels at `places`. The rest of `run` is outside the mask."""
+        for name, role, values in self._named(results):
+            shape, outside = (values.shape[1], run.stop - run.start), -(role is Role.ENTRY)
+            full: np.ndarray = np.full(shape, outside, self._types[name])
             with np.errstate(over="ignore"):
-                full[:, inside] = values.T
+                full[:, places - run.start] = values.T
             with (self._scratch / name).open("r+b" if run.start else "wb") as file:
                 for volume, row in enumerate(full):
                     file.seek((volume * self._scan.voxels + run.start) * row.itemsize)
                     file.write(row.tobytes())
 
-    def _named(self, columns: Results) -> Iterator[tuple[str, np.ndarray]]:
-        """Each map's name and its values, voxel × volume."""
-        for name, values in columns.items():
-            if name == "direction":
-                # As MRtrix's: in the scanner's frame, as long as their weights, NaN where absent.
-                weight = columns["weight"][:, :, None]
-                peaks = np.where(weight > 0, weight * (values @ self._to_scanner), np.nan)
-                peaks[~values.any(axis=2)] = np.nan
-                count = max(2, peaks.shape[1])
-                widths = [(0, 0), (0, count - peaks.shape[1]), (0, 0)]
-                peaks = np.pad(peaks, widths, constant_values=np.nan)
-                yield "fitted_peaks", peaks.reshape(-1, 3 * count)
-            elif name == "odf":
+    def _named(self, results: Results) -> Iterator[tuple[str, Role, np.ndarray]]:
+        """Each map's name, its role and its values, voxel × volume."""
+        for name, variable in results.variables.items():
+            role, values = variable.role, variable.values
+            if role is Role.DIRECTION:
+                yield "fitted_peaks", role, self._peaks(values, results["weight"])
+            elif role is Role.ODF:
                 if self._odf_to_scanner is None:
                     orders = orientations.orders_of(values.shape[1])
                     self._odf_to_scanner = orientations.transformation(self._to_scanner, orders)
-                yield name, values @ self._odf_to_scanner
-            elif values.ndim == 1:
-                yield name, values[:, None]
-            else:
+                yield name, role, values @ self._odf_to_scanner
+            elif role is Role.VECTOR:
                 for k in range(values.shape[1]):
-                    yield f"{name}_{k}", values[:, k, None]
+                    yield f"{name}_{k}", role, values[:, k] @ self._to_scanner
+            elif variable.by_fascicle:
+                for k in range(values.shape[1]):
+                    yield f"{name}_{k}", role, values[:, k, None]
+            else:
+                yield name, role, values[:, None]
 
-    def spare(self, out: Path, inputs: Iterable[Image], columns: Results) -> None:
-        """Refuse if a map of such `columns` would replace an input that is not an earlier map."""
-        targets = [out / (name + SUFFIX) for name, _ in self._named(columns)]
+    def _peaks(self, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """As MRtrix's: in the scanner's frame, as long as their weights, and NaN where absent."""
+        present = (weights > 0) & directions.any(axis=2)
+        peaks = np.full((len(weights), max(2, weights.shape[1]), 3), np.nan)
+        scaled = weights[:, :, None] * (directions @ self._to_scanner)
+        peaks[:, : weights.shape[1]][present] = scaled[present]
+        return peaks.reshape(len(peaks), 3 * peaks.shape[1])
+
+    def spare(self, out: Path, inputs: Iterable[Image]) -> None:
+        """Refuse if a map would replace an input that is not an earlier fit's map."""
+        targets = [out / name for name in self.names()]
         for image, target in product(inputs, filter(Path.exists, targets)):
             if target.samefile(image.path) and not _is_map(target):
                 raise InputError(f"{image.path}: a map would overwrite it; choose another folder")
@@ -107,17 +106,24 @@ class Maps:
             volumes[name] = np.memmap(self._scratch / name, self._types[name], "r", 0, shape, "F")
         return volumes
 
-    def publish(self, out: Path, record: Mapping[str, Any], page: str) -> None:
-        """Replace the last fit in `out`. The record comes last, so it vouches for the maps."""
+    def publish(self, out: Path, record: Mapping[str, Any], texts: Mapping[str, str]) -> None:
+        """Replace the last fit in `out` by the maps and these files of text.
+
+        The record comes last, so it vouches for all the others.
+        """
         for name in self._volumes:
             self._compress(name)
-        (self._scratch / RECORD).write_text(json.dumps(record, indent=2) + "\n")
-        (self._scratch / PAGE).write_text(page, "utf-8", errors="replace")
+        texts = {**texts, RECORD: json.dumps(record, indent=2) + "\n"}
+        for name, text in texts.items():
+            (self._scratch / name).write_text(text, "utf-8", errors="replace")
+        had_regions = _lists_regions(out / RECORD)
         (out / RECORD).unlink(missing_ok=True)
+        if had_regions:
+            (out / REGIONS).unlink(missing_ok=True)
         for path in list(out.glob(f"*{SUFFIX}")):
             if _is_map(path):
                 path.unlink()
-        for name in (*self.names(), PAGE, RECORD):
+        for name in (*self.names(), *texts):
             (self._scratch / name).replace(out / name)
 
     def _compress(self, name: str) -> None:
@@ -149,6 +155,13 @@ def _blank_header(scan: Image) -> Any:
 
 def _is_map(path: Path) -> bool:
     try:
-        return Image(path).header["descrip"].item() == _stamp(path.name.removesuffix(SUFFIX))
+        return Image(path).description == _stamp(path.name.removesuffix(SUFFIX))
     except InputError:
+        return False
+
+
+def _lists_regions(record: Path) -> bool:
+    try:
+        return bool(json.loads(record.read_bytes())["regions"])
+    except (OSError, ValueError, KeyError, TypeError):
         return False

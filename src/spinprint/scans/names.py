@@ -25,3 +25,12 @@ def table_beside(dwi: File) -> tuple[Path, Path] | None:
         if all(isfile(folder / name) for name in names):  # noqa: PTH113 (it never raises)
             return folder / names[0], folder / names[1]
     return None
+
+
+def unfit_for_a_file(name: str) -> str | None:
+    """Why this name cannot be part of a map's file name on common file systems, if it cannot."""
+    if found := re.search(r'[/\\:*?"<>|\x00-\x1f]|^[.\s]', name):
+        return f"it {'starts with' if found.group() in '. ' else 'holds'} {found.group()!r}"
+    if len(name.encode(errors="replace")) > 200:
+        return "it is too long"
+    return None

@@ -5,18 +5,21 @@ reversed if the affine's determinant is positive.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
-from typing import get_args
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
+from spinprint.dictionary.legendre import Integers
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
 from spinprint.model.gradients import Gradients
 from spinprint.protocols.protocol import Floats
 from spinprint.scans.images import Image, spelled
 from spinprint.scans.spec import PeaksFrame
+
+if TYPE_CHECKING:
+    from spinprint.scans.scan import Voxels
 
 FRAMES = ("fsl", "scanner", "voxel")
 # Voxels that decide a frame, and the lead that they must give it, in standard errors.
@@ -52,63 +55,81 @@ class Peaks:
                 f"peaks_frame: unknown '{frame}'; {nearest(frame, get_args(PeaksFrame))}"
             )
         for image in images:
-            image.check_grid(scan)
-            rest = image.shape[3:]
+            rest = image.align(scan).shape[3:]
             if not (len(rest) == 1 and rest[0] % 3 == 0) and rest[1:] != (3,):
                 raise InputError(
                     f"{image.path}: expected three volumes (x, y, z) for each peak, "
                     f"not shape {spelled(image.shape)}"
                 )
         self.images = images
-        self.frames = [_usual_frame(image) if frame == "auto" else frame for image in images]
-        self._untold = [frame == "auto" and not _names_frame(image) for image in images]
         self._affine = scan.affine
+        self._untold = [frame == "auto" and not _is_ours(image) for image in images]
+        usual = [_usual_frame(image) if frame == "auto" else frame for image in images]
+        self._choices = self._readings(usual)
+        self.frames, self._turns = self._choices[0]
         self._given = sum(image.volumes // 3 for image in images)
         self.fascicles = min(self._given, most)
 
-    def settle(
-        self, scan: Image, runs: Iterable[tuple[slice, NDArray[np.bool_]]], gradients: Gradients
-    ) -> None:
-        """Let a sample of voxels choose the frame that headers do not name, and announce it.
+    def _readings(self, usual: list[str]) -> list[tuple[list[str], list[Floats]]]:
+        """The ways to read the vectors, the likeliest first: each image's frame and matrix.
 
-        `runs` gives each run of voxels, and which of them are in the mask.
+        An image in another storage order than the scan's has its vectors along its own axes if it
+        was computed so, and along the scan's if it was only reordered.
         """
-        if any(self._untold):
-            self._choose(scan, list(runs), gradients)
+        pairs = list(zip(usual, self._untold, strict=True))
+        others = [[other if untold else own for own, untold in pairs] for other in FRAMES]
+        from_scanner = to_gradient_axes("scanner", self._affine)
+        readings: list[tuple[list[str], list[Floats]]] = []
+        for frames in (usual, *others):
+            along_scan = [to_gradient_axes(frame, self._affine) for frame in frames]
+            along_own = [
+                from_scanner
+                @ to_gradient_axes("scanner", image.own_affine).T
+                @ to_gradient_axes(frame, image.own_affine)
+                if not np.array_equal(image.own_affine, image.affine)
+                else turn
+                for image, frame, turn in zip(self.images, frames, along_scan, strict=True)
+            ]
+            same = np.allclose(along_own, along_scan, atol=1e-6)
+            for turns in [along_scan] if same else [along_own, along_scan]:
+                if not any(np.allclose(turns, known, atol=1e-6) for _, known in readings):
+                    readings.append((frames, turns))
+        return readings
+
+    def settle(self, sample: Callable[[int], "Voxels"], gradients: Gradients) -> None:
+        """Let a sample of voxels choose the frame of the vectors where it is open, and announce it.
+
+        `sample` gives so many voxels that have a peak.
+        """
+        if len(self._choices) > 1:
+            self._choose(sample(SAMPLE_VOXELS), gradients)
         for image, frame in zip(self.images, self.frames, strict=True):
             log.info("%s: vectors are read in the %s frame", image.path, frame)
         if self._given > self.fascicles:
             kept = {1: "longest is", 2: "two longest are", 3: "three longest are"}[self.fascicles]
             log.warning("of up to %d peaks a voxel, the %s fitted", self._given, kept)
 
-    def _choose(
-        self, scan: Image, runs: list[tuple[slice, NDArray[np.bool_]]], gradients: Gradients
-    ) -> None:
-        pairs = list(zip(self.frames, self._untold, strict=True))
-        choices = [self.frames]
-        choices += [[other if untold else own for own, untold in pairs] for other in FRAMES]
-        held = [(run, inside & self.read(run).any(axis=(1, 2))) for run, inside in runs]
-        stride = max(1, sum(int(inside.sum()) for _, inside in held) // SAMPLE_VOXELS)
-        signals, vectors = [], []
-        for run, inside in held:
-            if len(rows := np.flatnonzero(inside)[::stride]):
-                signals.append(scan.read(run)[rows])
-                vectors.append([self.read(run, frames)[rows] for frames in choices])
-        if not signals:
+    def _choose(self, voxels: "Voxels", gradients: Gradients) -> None:
+        if not len(voxels.places):
             return
-        best, clear = _best_choice(np.concatenate(signals), np.concatenate(vectors, 1), gradients)
-        self.frames = choices[best]
-        if not clear:
-            first = self._untold.index(True)
-            log.warning(UNDECIDED, self.images[first].path, self.frames[first])
+        stored = [image.take(voxels.places) for image in self.images]
+        vectors = np.array([self._vectors(stored, turns) for _, turns in self._choices])
+        best, clear = _best_choice(voxels.signals, vectors, gradients)
+        self.frames, self._turns = self._choices[best]
+        doubtful = [k for k, image in enumerate(self.images) if not _from_mrtrix(image)]
+        doubtful = [k for k in doubtful if self._untold[k]]
+        if doubtful and not clear:
+            log.warning(UNDECIDED, self.images[doubtful[0]].path, self.frames[doubtful[0]])
 
-    def read(self, run: slice, frames: Sequence[str] | None = None) -> Floats:
+    def take(self, places: Integers) -> Floats:
         """voxel × fascicle × 3, in the gradient table's axes; zero where absent."""
+        return self._vectors([image.take(places) for image in self.images], self._turns)
+
+    def _vectors(self, stored: list[Floats], turns: list[Floats]) -> Floats:
         parts = []
-        for image, frame in zip(self.images, frames or self.frames, strict=True):
-            volumes, turn = image.read(run), to_gradient_axes(frame, self._affine)
-            order = "F" if len(image.shape) == 5 else "C"
-            vectors = volumes.reshape((len(volumes), -1, 3), order=order)  # type: ignore[call-overload]
+        for image, volumes, turn in zip(self.images, stored, turns, strict=True):
+            shape = len(volumes), image.volumes // 3, 3
+            vectors = volumes.reshape(shape, order="F" if len(image.shape) == 5 else "C")
             parts.append(np.where(np.isfinite(vectors).all(2, keepdims=True), vectors, 0) @ turn.T)
         peaks = np.concatenate(parts, axis=1)
         if self._given <= self.fascicles:
@@ -120,18 +141,20 @@ class Peaks:
         return np.take_along_axis(peaks, np.sort(longest, axis=1)[:, :, None], axis=1)
 
 
-def _names_frame(image: Image) -> bool:
-    """MRtrix's vectors, and our own, are always in the scanner's frame."""
-    description = image.header["descrip"].item().lower()
-    return len(image.shape) == 4 and (
-        b"mrtrix" in description or description.startswith(b"spinprint fit: fitted_peaks")
-    )
+def _is_ours(image: Image) -> bool:
+    """A fit's own peaks are always in the scanner's frame."""
+    return len(image.shape) == 4 and image.description.startswith(b"spinprint fit: fitted_peaks")
+
+
+def _from_mrtrix(image: Image) -> bool:
+    """MRtrix computes vectors in the scanner's frame, but it also stamps what it only converts."""
+    return len(image.shape) == 4 and b"mrtrix" in image.description.lower()
 
 
 def _usual_frame(image: Image) -> str:
     """MRtrix writes all peaks along the fourth axis, and FSL one to a file."""
     several = len(image.shape) == 4 and image.volumes > 3
-    return "scanner" if several or _names_frame(image) else "fsl"
+    return "scanner" if several or _from_mrtrix(image) else "fsl"
 
 
 def _best_choice(signals: Floats, vectors: Floats, gradients: Gradients) -> tuple[int, bool]:

@@ -1,21 +1,35 @@
 """The keys of a config's `fit:` and `fit_defaults:` sections."""
 
 import re
+from collections.abc import Mapping
+from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from spinprint.inputs.models import Strict
 from spinprint.model.options import Options, Text, listed
-from spinprint.scans.names import table_beside
+from spinprint.scans.bids import find_subjects
+from spinprint.scans.names import table_beside, unfit_for_a_file
+from spinprint.scans.volumes import parse_volumes
 
 PeaksFrame = Literal["auto", "fsl", "scanner", "voxel"]
+Volumes = Annotated[list[int], BeforeValidator(parse_volumes)]
+
+
+def _name_maps(pools: list[str]) -> list[str]:
+    for name in pools:
+        if cause := unfit_for_a_file(name):
+            raise ValueError(
+                f"{name!r:.100} cannot name a pool's maps, since {cause}; rename the substrate"
+            )
+    return pools
 
 
 class Subject(Strict):
     """One scan and the files that go with it."""
 
-    dwi: Text = Field(description="The scan, a 4-D NIfTI image.")
+    dwi: Text = Field(description="The scan, a 4-D image in NIfTI or .mif.")
     mask: Text | None = Field(None, description="Voxels above zero are fitted; all if absent.")
     peaks: list[Text] = Field([], description="Peak images; directions are estimated if absent.")
     bval: Text | None = Field(None, description="The scan's own FSL b-values.")
@@ -23,6 +37,9 @@ class Subject(Strict):
     sigma: Annotated[float, Field(gt=0)] | Text | None = Field(
         None, description="The scan's noise level, or an image of it."
     )
+    exclude: Volumes = Field([], description="Volumes to leave out, counted from 0.")
+    grad_dev: Text | None = Field(None, description="Gradient nonlinearity, as the HCP stores it.")
+    regions: Text | None = Field(None, description="A label image, for the means in regions.csv.")
 
     _one_image = field_validator("peaks", mode="before")(listed)
 
@@ -46,7 +63,7 @@ class Subject(Strict):
     def files(self) -> list[str]:
         """Every file that the fit reads, beside the dictionary."""
         table = (self.bval, self.bvec) if self.bval else map(str, table_beside(self.dwi) or ())
-        given = (self.dwi, self.mask, *self.peaks, *table, self.sigma)
+        given = (self.dwi, self.mask, *self.peaks, *table, self.sigma, self.grad_dev, self.regions)
         return [path for path in given if isinstance(path, str)]
 
 
@@ -56,6 +73,8 @@ class FitDefaults(Options):
     prior: Literal["flat", "learned"] = Field(
         "flat", description="Whether the prior is flat over the grids, or learned from the scans."
     )
+
+    _pools_name_maps = field_validator("pools")(_name_maps)
 
     def given(self) -> dict[str, Any]:
         """Only the keys that the config gives."""
@@ -71,7 +90,21 @@ class FitSpec(Options):
         None, gt=0, description="The noise level of subjects without one; estimated if absent."
     )
     peaks_frame: PeaksFrame = Field("auto", description="The axes of the peak images' vectors.")
+    bids: Text | None = Field(None, description="A BIDS folder, in place of subjects.")
+    exclude: Volumes = Field([], description="Volumes to leave out of every scan, counted from 0.")
+    repair: bool = Field(False, description="Undo changes of gain, and leave out what is spoilt.")
     _has_defaults: bool = False
+
+    _pools_name_maps = field_validator("pools")(_name_maps)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _subjects_from_bids(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping) or not isinstance(values.get("bids"), str | PathLike):
+            return values
+        if "subjects" in values:
+            raise ValueError("give either bids or subjects, not both")
+        return {**values, "subjects": find_subjects(fspath(values["bids"]))}
 
     @field_validator("subjects", mode="before")
     @classmethod
@@ -116,4 +149,5 @@ class FitSpec(Options):
     def arguments(self, subject: str) -> dict[str, Any]:
         """The keywords of `fit_scan` for a subject: all but the dictionary, `out` and `threads`."""
         own = self.subjects[subject].model_dump(exclude_none=True)
-        return self.model_dump(exclude={"subjects"}) | own
+        own["exclude"] = sorted({*self.exclude, *own["exclude"]})
+        return self.model_dump(exclude={"subjects", "bids"}) | own

@@ -1,0 +1,96 @@
+"""The checks of a scan before it is fitted: across voxels, by volume and by slice.
+
+A voxel's own noise estimate absorbs a step of gain or a spoilt volume, so its misfit stays near 1
+while its values are wrong. Such faults show only in the mean of many voxels.
+"""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spinprint.dictionary.legendre import Integers
+from spinprint.model.gradients import Gradients
+from spinprint.scans.checks import slices
+from spinprint.scans.checks.axes import check_axes
+from spinprint.scans.checks.findings import Finding, NoiseLevel, Repair
+from spinprint.scans.checks.gain import LEAST_OUTLIER, Gains
+from spinprint.scans.checks.noise import check_noise
+from spinprint.scans.checks.series import Series
+from spinprint.scans.checks.survey import Survey, take_survey
+from spinprint.scans.scan import Scan
+from spinprint.scans.volumes import spell
+
+# The regression on volumes takes memory as the square of their number.
+MOST_VOLUMES = 2000
+# Fewer voxels than this show their own tissue rather than the scanner.
+FEWEST_VOXELS = 8
+
+log = logging.getLogger("spinprint")
+
+
+@dataclass(frozen=True)
+class Checked:
+    findings: list[Finding]
+    repair: Repair
+    unchecked: str | None = None  # what the data could not tell of the gain
+
+    def tell(self, source: str, repaired: bool) -> None:
+        for finding in self.findings:
+            log.warning("%s: %s", source, finding.notice(repaired))
+        if repaired and self.unchecked:
+            log.warning("%s: %s, so repair changes nothing there", source, self.unchecked)
+        elif repaired and not self.findings:
+            log.info("%s: there is nothing to repair", source)
+
+    def record(self, repaired: bool) -> dict[str, Any]:
+        """As fit.json holds it."""
+        findings = [finding.record(repaired) for finding in self.findings]
+        gain = self.repair.gain.round(5).tolist()
+        repair = {"gain": gain, "unchecked": self.unchecked} if repaired else None
+        return {"findings": findings, "repair": repair}
+
+
+def check_signals(
+    scan: Scan, gradients: Gradients, group: Integers | None, noise: NoiseLevel
+) -> Checked:
+    """`gradients` are those of the volumes that are kept, and `group` numbers their timings and
+    echo times, if those are known."""
+    count = len(scan.kept)
+    survey = take_survey(scan, gradients, np.zeros(count, np.int64) if group is None else group)
+    checked = Checked([], Repair(scan.dwi.grid, np.ones(count)))
+    if len(survey.sample.places) < FEWEST_VOXELS:
+        return Checked([], checked.repair, f"under {FEWEST_VOXELS} voxels cannot tell the gain")
+    if count > MOST_VOLUMES:
+        checked = Checked([], checked.repair, f"gain is checked only up to {MOST_VOLUMES} volumes")
+    elif count - (survey.shell.max() + 1) < 4:
+        checked = Checked([], checked.repair, "too few volumes share a shell to tell the gain")
+    else:
+        checked = _check_volumes(survey, noise, knows_echoes=group is not None)
+    others = check_noise(survey, checked.repair, noise) + check_axes(survey, checked.repair)
+    return Checked(checked.findings + others, checked.repair, checked.unchecked)
+
+
+def _check_volumes(survey: Survey, noise: NoiseLevel, knows_echoes: bool) -> Checked:
+    gradients, scan = survey.gradients, survey.scan
+    means = survey.sums[2].sum(axis=0) / survey.counts[2].sum()
+    series = Series(gradients.b_s_mm2, gradients.direction, survey.shell, scan.kept, means)
+    fit = series.fit(means, LEAST_OUTLIER, gain=True)
+    dropouts = slices.find_dropouts(survey, series, fit.gain)
+    if (dropouts.kept < 1).any():
+        fit = series.fit(dropouts.means, LEAST_OUTLIER, gain=True)
+        dropouts = slices.find_dropouts(survey, series, fit.gain)
+    gains = Gains(survey, series, fit, noise, knows_echoes, dropouts.whole)
+    findings, dropped = gains.findings, dropouts.by_slice(list(gains.spoilt))
+    if dropped:
+        findings.append(slices.describe(survey, dropouts, dropped))
+    unchecked = None
+    if gains.blind and not any(finding.kind == "gain_untold" for finding in findings):
+        unchecked = (
+            f"no b0 or shell is measured on both sides of "
+            f"{spell('volume', survey.volumes(gains.blind))}, and the data cannot tell a change "
+            "of gain from diffusion"
+        )
+    repair = Repair(scan.dwi.grid, gains.gain, tuple(gains.spoilt), dropouts.axis, dropped)
+    return Checked(findings, repair, unchecked)
