@@ -31,7 +31,7 @@ onerror:
 
 rule all:
     input:
-        build.targets("geometry", "assemble", "report", "fit"),
+        build.targets("geometry", "assemble", "report", "fit", "regions"),
 
 
 include: "rules/substrates.smk"

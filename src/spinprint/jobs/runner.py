@@ -25,7 +25,9 @@ STAGES = {
     "finish": "divided.finish",
     "assemble": "assemble.assemble",
     "report": "report.report",
+    "prior": "fit.prior",
     "fit": "fit.fit",
+    "regions": "fit.regions",
 }
 
 log = logging.getLogger("spinprint")

@@ -58,6 +58,10 @@ def pending_jobs(
         if name not in finished:
             finished[name] = is_finished(jobs[name], paths, digests)
             waiting += [] if finished[name] else jobs[name].after
+    # No key says what is in the study's prior or a subject's table, so their readers run with them.
+    for name, job in jobs.items():
+        if any(each[0] in ("prior", "fit") and not finished[each] for each in job.after):
+            finished[name] = False
     return [job for name, job in jobs.items() if not finished.get(name, True)]
 
 

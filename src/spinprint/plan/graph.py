@@ -225,5 +225,6 @@ class Build:
         self._add(Job("report", "dictionary", "", work, [stored.id], code, **cost))
         if self.config.fit:
             code = code_of(["spinprint.jobs.fit", *self._kinds])
-            for job in fit_jobs(self.config.fit, stored, code, self.entries, self.measurements):
+            size = self.entries, self.measurements
+            for job in fit_jobs(self.config.fit, stored, code, *size, self.paths):
                 self._add(job)

@@ -16,7 +16,7 @@ MOST_THREADS = 16
 SMALL_S = 60.0
 # The stages that write files with fixed names. Their `work` has a "key", a digest of all that the
 # files depend on. Any other job has such a digest in its name.
-PRODUCTS = ("assemble", "report", "fit")
+PRODUCTS = ("assemble", "report", "prior", "fit", "regions")
 
 Name = tuple[str, str]  # a stage, and a job or a batch in it
 

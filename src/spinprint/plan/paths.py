@@ -17,7 +17,9 @@ _RESULTS = {
     "part": "work/{stage}/{job}.npz",
     "assemble": "work/assembled.json",
     "report": "report.html",
+    "prior": "fits/prior.json",
     "fit": "fits/{job}/fit.json",
+    "regions": "fits/regions.csv",
 }
 
 

@@ -18,6 +18,8 @@ from spinprint.solvers.choice import DIVISIBLE, SOLVERS
 from spinprint.workflow import internals
 from spinprint.workflow.start import Run, find_settings, refusing
 
+# The stages that have a single job, and its name.
+_ONLY_JOB = {"assemble": "dictionary", "report": "dictionary", "prior": "study", "regions": "study"}
 # A module's Snakefile is read again for each `use rule`.
 _runs: dict[tuple[int, str], Run] = {}
 
@@ -77,7 +79,7 @@ class Stage:
 
     def __init__(self, rules: Rules, name: str) -> None:
         self._rules, self._run, self._paths, self._name = rules, rules.run, rules.paths, name
-        self._only = "dictionary" if name in ("assemble", "report") else None
+        self._only = _ONLY_JOB.get(name)
         self._wildcard = "subject" if name == "fit" else "job"
         job = self._only or f"{{{self._wildcard}}}"
         self.result = rules.output(name, job)
@@ -126,7 +128,8 @@ class Stage:
         # Snakemake reads braces as wildcards and <names> as variables, and shells see the paths.
         files = [file for file in dict.fromkeys(files) if not re.search(r'[{}"$`\\\n]|://', file)]
         files = [file for file in files if not PATH_VARIABLE.search(file)]
-        return files if self._rules.module and self._name == "fit" else list(map(ancient, files))
+        are_scans = self._name in ("prior", "fit")
+        return files if self._rules.module and are_scans else list(map(ancient, files))
 
     def stamp(self, wildcards: Any) -> str:
         """A product's request, which counts as a new input only if the product is out of date."""
