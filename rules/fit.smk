@@ -1,4 +1,4 @@
-subject = build.stage("fit")
+subject, table = build.stage("fit"), build.stage("regions")
 
 
 rule fit_subject:
@@ -31,7 +31,28 @@ rule fit_subject:
         "{params.run} {params.job:q} {threads}"
 
 
-rule fit:
-    """Every subject of the config's fit section."""
+rule regions:
+    """All subjects' means by region, in one table."""
     input:
-        build.targets("fit"),
+        fits=table.results_of("fit"),
+        stamp=table.stamp,
+    output:
+        table=update(table.result),
+    log:
+        table.log,
+    benchmark:
+        table.benchmark
+    resources:
+        mem_mb=table.memory_mb,
+        runtime=table.minutes,
+    params:
+        run=build.job_runner,
+        job=table.job_file,
+    shell:
+        "{params.run} {params.job:q}"
+
+
+rule fit:
+    """Every subject of the config's fit section, and the study's table of regions."""
+    input:
+        build.targets("fit", "regions"),

@@ -4,9 +4,11 @@ import json
 from pathlib import Path
 
 import nibabel
+import numpy as np
+import pandas
 import pytest
 from workflow.building import PGSE, PORES, SPINPRINT, build, command, config, job_table, plan, saved
-from workflow.scans import AXONS, radii, subject, with_fit
+from workflow.scans import AXONS, PROTOCOL, image, radii, subject, with_fit
 
 import spinprint
 from spinprint.cli import main
@@ -159,3 +161,43 @@ def test_fit_defaults_are_stored_and_used_unless_a_fit_is_told_otherwise():
 def test_fit_defaults_that_cannot_work_are_refused_before_any_job(defaults, message):
     with pytest.raises(spinprint.InputError, match=message):
         plan(config() | {"fit_defaults": defaults})
+
+
+def test_a_studys_regions_follow_its_subjects():
+    labels = {"regions": image("labels.nii", [4, 9])}
+    settings = with_fit(**{"007": subject("1.nii", [0, 2]) | labels}, b=subject("2.nii", [1, 0]))
+    assert build(settings)["regions"] == 1
+    settings["fit"]["subjects"]["b"] |= labels
+    said = command(*SPINPRINT, "build", saved(settings), "fit")
+    assert job_table(said).items() >= {"fit_subject": 1, "regions": 1}.items()
+    assert "b: 2 of 2 voxels" in said and "import the column subject" in said
+    table = pandas.read_csv("out/fits/regions.csv", dtype={"subject": str})
+    assert table[["subject", "region", "voxels"]].values.tolist() == [
+        [name, region, 1] for name in ("007", "b") for region in (4, 9)
+    ]
+    assert not build(settings)
+    subject("2.nii", [2, 2])
+    assert build(settings) == {"fit": 1, "regions": 1}
+
+
+def test_a_bids_folder_stands_for_its_scans():
+    Path("study/sub-01/ses-a/dwi").mkdir(parents=True)
+    for run, entries in enumerate([[0, 2], [1, 0]], 1):
+        subject(f"study/sub-01/ses-a/dwi/sub-01_ses-a_run-{run}_dwi.nii.gz", entries)
+    stored = spinprint.simulate(AXONS, PROTOCOL)
+    np.savetxt("study/dwi.bval", stored.b_s_mm2.values[None])
+    np.savetxt("study/dwi.bvec", np.nan_to_num(stored.direction.values.T))
+    assert build(with_fit() | {"fit": {"bids": "study", "exclude": "3"}})["fit"] == 2
+    assert (radii("sub-01_ses-a_run-1"), radii("sub-01_ses-a_run-2")) == ([3, 7], [5, 3])
+    with pytest.raises(spinprint.InputError, match="either bids or subjects"):
+        plan(with_fit() | {"fit": {"bids": "study", "subjects": {}}})
+
+
+@pytest.mark.parametrize("name", ["soma/glia", "../up", "a\\b"])
+@pytest.mark.parametrize("section", ["fit", "fit_defaults"])
+def test_a_pool_whose_name_would_make_a_path_is_refused_before_any_job(name, section):
+    settings = with_fit(one=subject("1.nii", [0, 2]))
+    settings["substrates"][name] = PORES
+    settings[section] = settings.get(section, {}) | {"pools": name}
+    with pytest.raises(spinprint.InputError, match="cannot name a pool's maps"):
+        plan(settings)

@@ -1,4 +1,4 @@
-"""The diffusion scans of a BIDS folder, raw or as qsiprep derives it, with their tables and masks."""
+"""The scans of a BIDS folder, raw or as qsiprep derives it, with their tables and masks."""
 
 import logging
 import re

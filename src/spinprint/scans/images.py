@@ -161,7 +161,7 @@ class Image:
         )
 
     def unpack(self, scratch: Path) -> None:
-        """Get ready to `take`. A file that is compressed, or in another order, goes to `scratch`."""
+        """Get ready to `take`. A file that is compressed or in another order goes to `scratch`."""
         from nibabel.arrayproxy import ArrayProxy
 
         stored = self._stored
