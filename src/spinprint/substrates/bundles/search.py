@@ -18,7 +18,9 @@ TRIALS, FINISHES = 6, 3
 WORST_MISS = 0.03
 
 
-def _calibrated(request: Request, seed: tuple[int, ...]) -> tuple[Chains, Detour] | None:
+def _calibrated(
+    request: Request, seed: tuple[int, ...], finishes: int
+) -> tuple[Chains, Detour] | None:
     """A bundle whose layout left the right room in its ODI for its detours, and that room.
 
     The secant method finds the room at which ⟨cos²⟩ comes out as Watson's. A layout is given up
@@ -39,7 +41,7 @@ def _calibrated(request: Request, seed: tuple[int, ...]) -> tuple[Chains, Detour
         if promising or trial >= TRIALS - FINISHES:
             parted = packing.finish()
             finished.append((abs(packing.miss) if parted else np.inf, packing.chains, detour))
-            if finished[-1][0] < tolerance or len(finished) == FINISHES:
+            if finished[-1][0] < tolerance or len(finished) == finishes:
                 break
             drift = min(packing.miss - rough_miss, 0)
         slope = 1.5
@@ -59,10 +61,10 @@ def trial_of(request: Request) -> Request:
     return replace(request, box=box) if request.box > 1.25 * box else request
 
 
-def pack(request: Request, seed: tuple[int, ...]) -> Chains | None:
+def pack(request: Request, seed: tuple[int, ...], finishes: int = FINISHES) -> Chains | None:
     """None if the fibres jam. A large box is tried in small first, so that this is soon known."""
     trial = trial_of(request)
-    if (calibrated := _calibrated(trial, seed)) is None:
+    if (calibrated := _calibrated(trial, seed, finishes)) is None:
         return None
     chains, detour = calibrated
     if trial is request:
@@ -76,10 +78,13 @@ def is_dispersed_as_asked(request: Request, chains: Chains) -> bool:
 
 
 def densest(request: Request, seed: tuple[int, ...]) -> float:
-    """The highest fraction below the request's, in hundredths, that bisection reaches."""
+    """The highest fraction below the request's, in hundredths, that bisection reaches.
+
+    Each fraction has only its first try. A request has the same one first, so it succeeds too.
+    """
 
     def reached(percent: int) -> bool:
-        chains = pack(trial_of(replace(request, fraction=percent / 100)), seed)
+        chains = pack(trial_of(replace(request, fraction=percent / 100)), seed, finishes=1)
         return chains is not None and is_dispersed_as_asked(request, chains)
 
     high = min(int(np.ceil(round(100 * request.fraction, 6))), 87)
