@@ -26,22 +26,22 @@ class Took:
         return f"{self.wall_s:.1f} s, {self.cpu_s:.1f} s of CPU, {self.largest_job_mb:.0f} MB"
 
 
-def release_python():
+def release_python(commit=RELEASE):
     if given := os.environ.get("SPINPRINT_RELEASE"):
         return given
-    folder = ROOT / "build" / f"release-{RELEASE}"
+    folder = ROOT / "build" / f"release-{commit}"
     python = folder / "bin" / "python"
     if not (folder / "bin" / "spinprint").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        source = f"git+{ROOT.as_uri()}@{RELEASE}"
+        source = f"git+{ROOT.as_uri()}@{commit}"
         subprocess.run([python, "-m", "pip", "install", "--quiet", source], check=True)
     return str(python)
 
 
-def build(config, folder, python=sys.executable, cores=2):
+def build(config, folder, python=sys.executable, cores=2, flags=()):
     """Build `config` with `folder` as the working directory."""
     Path(folder, "config.yaml").write_text(json.dumps(config))
-    command = [python, "-m", "spinprint", "build", "config.yaml", "--cores", str(cores)]
+    command = [python, "-m", "spinprint", "build", "config.yaml", "--cores", str(cores), *flags]
     log, start = Path(folder, "build.log"), perf_counter()
     with log.open("wb") as file:
         process = subprocess.Popen(command, cwd=folder, stdout=file, stderr=file)

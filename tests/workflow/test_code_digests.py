@@ -21,7 +21,13 @@ SETTINGS = config(pack=PACK | {"scale_um": 0.02}, crossing=CROSSING) | {
 
 
 def forget():
-    for function in (code._digest, code._file_of, code._imports, code._module_digest):
+    for function in (
+        code._digest,
+        code._file_of,
+        code._names_in,
+        code._imports,
+        code._module_digest,
+    ):
         function.cache_clear()
 
 

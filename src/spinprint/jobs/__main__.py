@@ -15,5 +15,6 @@ if __name__ == "__main__":
     from spinprint.jobs.runner import main
 
     status = main(*sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    # All files are closed. Taking the interpreter apart would add a tenth to a short job's time.
+    sys.stdout.flush()
+    os._exit(status)

@@ -24,8 +24,7 @@ MOST_BATCHES = 500
 def batch_seconds(jobs: list[Job], cores: int | None) -> float:
     """The work to put in each batch. `cores` is None on a cluster."""
     total = sum(job.work_s for job in jobs)
-    # Two batches a core even out the errors of the estimates.
-    wanted = total / (2 * cores) if cores and cores > 1 else MOST_BATCH_S
+    wanted = total / cores if cores else MOST_BATCH_S
     return max(min(wanted, MOST_BATCH_S), LEAST_BATCH_S, total / MOST_BATCHES)
 
 

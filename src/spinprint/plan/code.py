@@ -13,8 +13,8 @@ import spinprint
 # Files that a package reads as it runs: the kernels that CuPy compiles, and a report's style.
 _DATA_SUFFIXES = (".h", ".cu", ".css", ".js", ".html")
 # Every job repeats this search, and parsing the modules would take ten times as long.
-_IMPORT = re.compile(r"^ *(?:from (spinprint[\w.]*) import (\([^)]*\)|.*)|import (.*))", re.M)
-_FOR_TYPES_ONLY = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)*", re.M)
+_IMPORT = re.compile(r"\n *(?:from (spinprint[\w.]*) import (\([^)]*\)|.*)|import (.*))")
+_FOR_TYPES_ONLY = re.compile(r"\nif TYPE_CHECKING:(?:\n(?: .*|(?=\n)))*")
 
 
 class Code(NamedTuple):
@@ -52,12 +52,20 @@ def imported_by(modules: Iterable[str]) -> set[str]:
 @cache
 def _file_of(module: str) -> Path | None:
     """Find a module without importing it. An editable install keeps extensions in another tree."""
-    stem = "/".join(module.split(".")[1:])
-    for ending in (".py", "/__init__.py", *EXTENSION_SUFFIXES):
-        for root in spinprint.__path__:
-            if (path := Path(root, stem + ending)).is_file():
-                return path
+    _, *folders, name = module.split(".")
+    for root in spinprint.__path__:
+        folder = "/".join([str(root), *folders])
+        if name in _names_in(folder) and "__init__.py" in _names_in(f"{folder}/{name}"):
+            return Path(folder, name, "__init__.py")
+        for suffix in (".py", *EXTENSION_SUFFIXES):
+            if name + suffix in _names_in(folder):
+                return Path(folder, name + suffix)
     return None
+
+
+@cache
+def _names_in(folder: str) -> set[str]:
+    return {path.name for path in Path(folder).iterdir()} if Path(folder).is_dir() else set()
 
 
 @cache
@@ -67,11 +75,10 @@ def _imports(module: str) -> list[str]:
     if not path or path.suffix != ".py":
         return []
     names = []
-    source = _FOR_TYPES_ONLY.sub("", path.read_text(encoding="utf-8"))
+    source = _FOR_TYPES_ONLY.sub("", "\n" + path.read_text(encoding="utf-8"))
     for package, members, plain in _IMPORT.findall(source):
         names += [package, *re.findall(r"[\w.]+", plain)]
-        # Classes are passed over: `Walk` would match walk.py on a file system that ignores case.
-        names += [f"{package}.{member}" for member in re.findall(r"\b[a-z_]\w*", members)]
+        names += [f"{package}.{member}" for member in re.findall(r"\w+", members)]
     return names
 
 

@@ -1,5 +1,6 @@
 """`spinprint build`: Snakemake on the workflow that ships with the package, from any folder."""
 
+import gc
 import json
 import os
 import re
@@ -7,8 +8,6 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from spinprint.inputs.yaml import read_yaml
-from spinprint.jobs.writing import write_bytes
 from spinprint.plan.records import digest
 from spinprint.workflow import FOLDER, SNAKEFILE
 
@@ -27,6 +26,9 @@ def _with_shipped_profiles(flags: list[str]) -> list[str]:
 
 
 def snakemake_arguments(config: Path, flags: list[str]) -> list[str]:
+    from spinprint.inputs.yaml import read_yaml
+    from spinprint.jobs.writing import write_bytes
+
     # Snakemake gets a plain copy: it reads fewer encodings, and a cluster's jobs read it again
     # long after the user may have changed theirs.
     text = json.dumps(read_yaml(config), default=str, ensure_ascii=False)
@@ -46,5 +48,13 @@ def snakemake_arguments(config: Path, flags: list[str]) -> list[str]:
 
 
 def run_snakemake(config: Path, flags: list[str]) -> NoReturn:
-    command = [sys.executable, "-P", "-m", "snakemake", *snakemake_arguments(config, flags)]
-    os.execv(sys.executable, command)
+    """Become Snakemake. It runs in this process, which has much of its start-up behind it."""
+    # Start-up is mostly imports, and they leave no garbage to collect.
+    gc.set_threshold(100_000)
+    # Planning needs no BLAS threads, and they would spin for a while once NumPy is loaded.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.argv = ["snakemake", *snakemake_arguments(config, flags)]
+    from snakemake.cli import main
+
+    main()
+    sys.exit(0)

@@ -7,6 +7,7 @@ from functools import cached_property
 from hashlib import sha256
 from itertools import groupby
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,11 +18,12 @@ from spinprint.solvers.settings import Simulation
 from spinprint.solvers.walk.accuracy import Pilot, Target, Walk, slowed
 from spinprint.solvers.walk.cost import walk_cost
 from spinprint.solvers.walk.devices import GPU_CORES, fills_gpu, open_device
-from spinprint.solvers.walk.domains import domain_of, is_enclosed
+from spinprint.solvers.walk.domains import Domain, domain_of, is_enclosed
 from spinprint.solvers.walk.launch import Tally
 from spinprint.solvers.walk.progress import Progress
 from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.substrates.base import BOTH, Morphometry, Parameters, Substrate, share
+from spinprint.substrates.regions import Packed, Region
 
 # Walks outside sheathed axons are made precise enough for any g-ratio from this up, so that a grid
 # over g-ratios can grow without a new walk.
@@ -69,6 +71,21 @@ def stream_of(seed: int, geometry: Parameters, inside: bool) -> tuple[int, int]:
     shape = {key: value for key, value in geometry.items() if key != "file"}
     digest = sha256(json.dumps([seed, shape, inside], sort_keys=True).encode()).digest()
     return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
+
+
+# The domain of the pack that was walked last, for as long as that pack exists.
+_last_pack: WeakKeyDictionary[Any, Domain] = WeakKeyDictionary()
+
+
+def _shared_domain(built: Any, region: Region) -> Domain:
+    """A grid over permeability walks one pack many times, and indexing it can take longer."""
+    if not isinstance(region, Packed):
+        return domain_of(region)
+    domain = _last_pack.get(built)
+    if domain is None:
+        _last_pack.clear()
+        domain = _last_pack[built] = domain_of(region)
+    return domain
 
 
 class MonteCarlo(Divisible):
@@ -149,7 +166,7 @@ class MonteCarlo(Divisible):
     def walks(self, built: Any, morphometry: Morphometry, threads: int | None) -> list[Walk]:
         medium, device = self.conditions.medium, open_device(self.backend, threads)
         region = self.substrate.region(built, medium.inside)
-        domain = domain_of(region)
+        domain = _shared_domain(built, region)
         stream = stream_of(self.seed, self.substrate.unit_geometry(), medium.inside)
         target = self.target(morphometry)
         repeated = device.prefers_long_paths and target.repeats(len(domain.images))
