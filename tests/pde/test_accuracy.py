@@ -17,6 +17,8 @@ from physics import (
 
 import spinprint
 from spinprint.protocols import read_protocol
+from spinprint.simd import instruction_sets
+from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.cell import Cell
 from spinprint.solvers.pde.reduced import Modes
 from spinprint.solvers.pde.refine import solve
@@ -196,10 +198,11 @@ def test_a_scale_within_a_grid_is_that_scale_alone():
         assert (apart <= grid["standard_error"][entry] + alone["standard_error"][0]).all()
 
 
-@pytest.mark.parametrize("lanes", [2, 4])
-def test_narrower_vectors_give_the_same_signal(lanes, monkeypatch):
+@pytest.mark.parametrize("isa", instruction_sets()[1:])
+def test_narrower_vectors_give_the_same_signal(isa, monkeypatch):
     arguments = HEXAGONAL | WALLS["leaky"], pgse([500, 3000], 5)
-    widest = solved(*arguments)
-    for module in ("operators", "reduced", "enrich"):
-        monkeypatch.setattr(f"spinprint.solvers.pde.{module}.WIDEST", lanes)
+    widest, asked, kernel = solved(*arguments), set(), _pde.propagate
+    monkeypatch.setenv("SPINPRINT_ISA", isa)
+    monkeypatch.setattr(_pde, "propagate", lambda *given: asked.add(given[-1]) or kernel(*given))
     np.testing.assert_allclose(solved(*arguments)["signal"], widest["signal"], atol=2e-5)
+    assert asked == {isa}

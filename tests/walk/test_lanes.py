@@ -7,8 +7,9 @@ from physics import pgse
 
 import spinprint
 from spinprint.protocols import read_protocol
+from spinprint.simd import instruction_sets
 from spinprint.solvers.walk.accuracy import Target, Walk
-from spinprint.solvers.walk.cpu import Cpu, instruction_sets
+from spinprint.solvers.walk.cpu import Cpu
 from spinprint.solvers.walk.domains import domain_of
 from spinprint.solvers.walk.progress import Progress
 from spinprint.solvers.walk.readout import Medium, Readout, Scaling

@@ -26,7 +26,7 @@ def multiply(
     sign: float,
     vectors: np.ndarray,
     products: np.ndarray,
-    widest: int,
+    isa: str,
     /,
 ) -> None: ...
 def krylov(
@@ -39,7 +39,7 @@ def krylov(
     chains: np.ndarray,
     responses: np.ndarray,
     most_lanes: int,
-    widest: int,
+    isa: str,
     /,
 ) -> None: ...
 def propagate(
@@ -53,6 +53,6 @@ def propagate(
     profiles: np.ndarray,
     vectors: np.ndarray,
     states: np.ndarray,
-    widest: int,
+    isa: str,
     /,
 ) -> None: ...

@@ -16,9 +16,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from spinprint.simd import instruction_set
 from spinprint.solvers.deterministic import Unsolved
 from spinprint.solvers.pde import _pde
-from spinprint.solvers.pde.operators import WIDEST
 from spinprint.solvers.pde.reduced import Model, Modes
 from spinprint.solvers.pde.stepping import MOST_HALVINGS, Steps
 from spinprint.solvers.pde.sweeps import Sweep
@@ -26,6 +26,7 @@ from spinprint.solvers.pde.water import Water, spread
 
 T = TypeVar("T")
 
+PROBED_GRADIENTS = 8  # of each sweep, whose signals are watched
 SAMPLES, DEPTH = 4, 2  # of a round, and vectors from each
 # The residual is that before a round's vectors join, and overstates the error after by this much.
 GAIN = 8
@@ -105,7 +106,7 @@ def _extend(model: Model, samples: list[Sample], sources: np.ndarray, chains: np
         np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
     weights = np.array([sample.weights for sample in samples])
     matrices = operators.pattern, operators.terms, operators.diagonals, weights, operators.mass
-    _pde.krylov(*matrices, sources, chains, responses, operators.lanes, WIDEST)
+    _pde.krylov(*matrices, sources, chains, responses, operators.lanes, instruction_set())
     model.add(*chains)
     return max(abs(r - s.response) * s.time for r, s in zip(responses, samples, strict=True))
 
@@ -138,7 +139,7 @@ def _rotated(vectors: np.ndarray, half_turns: np.ndarray) -> np.ndarray:
 
 
 def _watched(modes: Modes, water: Water, sweep: Sweep, least: int = 0) -> np.ndarray:
-    some = sweep.vectors[sweep.by_strength[:: -ceil(len(sweep.vectors) / WIDEST)]]
+    some = sweep.vectors[sweep.by_strength[:: -ceil(len(sweep.vectors) / PROBED_GRADIENTS)]]
     if _all_round(modes, sweep):
         some = _rotated(np.concatenate([some, some]), np.arange(1, 2 * len(some) + 1) * GOLDEN)
     run = partial(modes.signals, water, vectors_rad_um=some, mirror=sweep.timing.mirror)

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from spinprint.simd import instruction_set
 from spinprint.solvers.pde import _pde
 from spinprint.solvers.pde.mesh import Mesh, lobatto
 
-WIDEST = 8  # lanes of a vector; the kernels take fewer where the processor has fewer
 FACTOR_BYTES = 150e6  # fewer factors than four are held at once, if they would take more
 
 
@@ -40,7 +40,7 @@ class Operators:
     def times(self, lower: np.ndarray, sign: int, rows: np.ndarray) -> np.ndarray:
         """A symmetric (`sign` 1) or antisymmetric (-1) matrix, applied to each of `rows`."""
         products = np.empty_like(rows)
-        _pde.multiply(self.pattern, lower, sign, rows, products, WIDEST)
+        _pde.multiply(self.pattern, lower, sign, rows, products, instruction_set())
         return products
 
 

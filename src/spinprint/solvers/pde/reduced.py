@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spinprint.simd import instruction_set
 from spinprint.solvers.pde import _pde
-from spinprint.solvers.pde.operators import WIDEST, Operators
+from spinprint.solvers.pde.operators import Operators
 from spinprint.solvers.pde.stepping import Steps
 from spinprint.solvers.pde.water import Water
 
@@ -45,7 +46,9 @@ class Modes(NamedTuple):
         states = np.empty((len(vectors_rad_um), len(self.rates)))
         model = self.rates, start, self.coupling, inside, losses.ravel().tolist()
         schedule = steps.lengths_ms * water.pace, steps.transverse, steps.profiles
-        _pde.propagate(*model, *schedule, vectors_rad_um * water.scale_um, states, WIDEST)
+        _pde.propagate(
+            *model, *schedule, vectors_rad_um * water.scale_um, states, instruction_set()
+        )
         return states
 
     def signals(

@@ -1,12 +1,11 @@
 """Walkers on the processor's vector units."""
 
 import os
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from spinprint.inputs.errors import InputError
+from spinprint.simd import instruction_set
 from spinprint.solvers.walk import _core
 from spinprint.solvers.walk.layout import BLOCK
 
@@ -15,12 +14,6 @@ def available_threads() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-@cache
-def instruction_sets() -> list[str]:
-    """Those that this processor runs, fastest first."""
-    return _core.instruction_sets()
 
 
 class Cpu:
@@ -33,12 +26,7 @@ class Cpu:
 
     def __init__(self, threads: int | None = None, isa: str | None = None) -> None:
         self.threads = threads or available_threads()
-        self.isa = isa or os.environ.get("SPINPRINT_ISA") or instruction_sets()[0]
-        if self.isa not in instruction_sets():
-            raise InputError(
-                f"SPINPRINT_ISA: this processor cannot run '{self.isa}'; "
-                f"it has {', '.join(instruction_sets())}"
-            )
+        self.isa = instruction_set(isa)
         self.name = f"cpu ({self.isa})"
 
     def batch(self, rows: int, steps: int) -> int:

@@ -20,7 +20,7 @@ struct Cholesky {
 
   // Clears L, and calls set(entry of L, row, index of the entry in A) for A's lower triangle.
   template <class Set>
-  INLINE void load(const Set& set) const {
+  SIMD_INLINE void load(const Set& set) const {
     std::vector<int> reached(pattern.supernodes.size());
     for (int i = 0; i < pattern.size; ++i) {
       if (const Supernode& s = pattern.supernodes[pattern.owner[i]]; s.first == i)
@@ -39,7 +39,7 @@ struct Cholesky {
   }
 
   // Solves for x on the way, since a pass over L costs more than its arithmetic.
-  INLINE void factorise_and_solve(Complex* x) const {
+  SIMD_INLINE void factorise_and_solve(Complex* x) const {
     const int count = int(pattern.supernodes.size());
     // Each supernode waits in the list of the next one that it updates, index its row `reached`.
     std::vector<int> head(count, -1), next(count), reached(count);
@@ -68,7 +68,7 @@ struct Cholesky {
     backward(x);
   }
 
-  INLINE void solve(Complex* x) const {
+  SIMD_INLINE void solve(Complex* x) const {
     for (const Supernode& s : pattern.supernodes) forward(s, x);
     backward(x);
   }
@@ -76,7 +76,7 @@ struct Cholesky {
  private:
   static constexpr int AHEAD = 4096 / sizeof(Complex);
 
-  INLINE void forward(const Supernode& s, Complex* x) const {
+  SIMD_INLINE void forward(const Supernode& s, Complex* x) const {
     Complex* own = x + s.first;
     for (int r = 0; r < s.width; ++r) {
       const Complex* l = factor + s.own(r);
@@ -86,7 +86,7 @@ struct Cholesky {
     for (int r = 0; r < s.height; ++r) reduce(x[rows(s)[r]], factor + s.lower(r), own, s.width);
   }
 
-  INLINE void backward(Complex* x) const {
+  SIMD_INLINE void backward(Complex* x) const {
     for (auto s = pattern.supernodes.rbegin(); s != pattern.supernodes.rend(); ++s) {
       Complex* own = x + s->first;
       for (int r = s->height - 1; r >= 0; --r)
@@ -99,10 +99,10 @@ struct Cholesky {
     }
   }
 
-  INLINE const int* rows(const Supernode& s) const { return pattern.rows.data() + s.rows; }
+  SIMD_INLINE const int* rows(const Supernode& s) const { return pattern.rows.data() + s.rows; }
 
   // Takes from `target` what `source` adds to it. Returns the first row of `source` past it.
-  INLINE int update(const Supernode& target, const Supernode& source, int from,
+  SIMD_INLINE int update(const Supernode& target, const Supernode& source, int from,
                     Complex* const* place) const {
     const int *row = rows(source), width = source.width;
     const Complex* l = factor + source.lower(0);
@@ -120,7 +120,7 @@ struct Cholesky {
     return to;
   }
 
-  INLINE void eliminate(const Supernode& s) const {
+  SIMD_INLINE void eliminate(const Supernode& s) const {
     for (int c = 0; c < s.width; ++c) {
       Complex* pivot = factor + s.own(c);
       products<1>(pivot, pivot, c, pivot, &c, 0);
@@ -137,7 +137,7 @@ struct Cholesky {
 
   // out[columns[b] - first] -= left · conj(row b of right)
   template <int Count>
-  static INLINE void products(const Complex* left, const Complex* right, int width, Complex* out,
+  static SIMD_INLINE void products(const Complex* left, const Complex* right, int width, Complex* out,
                               const int* columns, int first) {
     Vector re[Count] = {}, im[Count] = {};
     for (int k = 0; k < width; ++k) {
@@ -154,7 +154,7 @@ struct Cholesky {
   }
 
   // out -= l · x
-  static INLINE void reduce(Complex& out, const Complex* l, const Complex* x, int count) {
+  static SIMD_INLINE void reduce(Complex& out, const Complex* l, const Complex* x, int count) {
     Vector re = out.re, im = out.im;
     for (int k = 0; k < count; ++k) {
       __builtin_prefetch(l + k + AHEAD);
@@ -165,7 +165,7 @@ struct Cholesky {
   }
 
   // out -= conj(l) x
-  static INLINE void spread(Complex* out, const Complex* l, const Complex& x, int count) {
+  static SIMD_INLINE void spread(Complex* out, const Complex* l, const Complex& x, int count) {
     const Vector re = x.re, im = x.im;
     for (int k = 0; k < count; ++k) {
       __builtin_prefetch(l + k - AHEAD);

@@ -24,14 +24,14 @@ struct Krylov {
   int most_lanes;         // fewer save memory
 
   template <int Widest>
-  INLINE void run() {
+  SIMD_INLINE void run() {
     if (most_lanes == 1) return all<1>();
     if (Widest == 2 || most_lanes == 2) return all<2>();
     all<4>();
   }
 
   template <int W>
-  INLINE void all() {
+  SIMD_INLINE void all() {
     using Complex = typename Lanes<W>::Complex;
     const size_t n = pattern.size, fill = pattern.fill;
     pattern.workspace.resize((fill + (depth + 1) * n) * sizeof(Complex) / sizeof(Pattern::Line) + 1);
@@ -67,7 +67,7 @@ struct Krylov {
   }
 
   template <int W>
-  INLINE void load(int first, const Cholesky<W>& cholesky) const {
+  SIMD_INLINE void load(int first, const Cholesky<W>& cholesky) const {
     const size_t n = pattern.size, entries = pattern.a_column.size();
     typename Lanes<W>::Real weight[7];
     for (int t = 0; t < 7; ++t)
@@ -82,7 +82,7 @@ struct Krylov {
   }
 
   template <int W>
-  INLINE void orthonormalise(typename Lanes<W>::Complex* chain, int d) {
+  SIMD_INLINE void orthonormalise(typename Lanes<W>::Complex* chain, int d) {
     const size_t n = pattern.size;
     auto* x = chain + d * n;
     for (auto* v = chain; v != x; v += n) {

@@ -2,10 +2,12 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/complex.h>
+#include <nanobind/stl/string_view.h>
 #include <nanobind/stl/vector.h>
 
 #include <stdexcept>
 
+#include "../../../simd/isa.h"
 #include "krylov.hpp"
 #include "propagate.hpp"
 
@@ -33,17 +35,17 @@ void assemble(const pde::Pattern& pattern, Array<3, const int> nodes, Array<3> r
 }
 
 void multiply(const pde::Pattern& pattern, Array<1> lower, double sign, Array<2> vectors,
-              Array<2, double> products, int widest) {
+              Array<2, double> products, std::string_view isa) {
   require(lower.size() == pattern.a_column.size() && vectors.shape(1) == size_t(pattern.size));
   require(products.size() == vectors.size());
   pde::Multiply work{pattern, lower.data(), sign, int(vectors.shape(0)), vectors.data(),
                      products.data()};
-  pde::dispatch(work, widest);
+  simd::dispatch(simd::isa_named(isa), work);
 }
 
 void krylov(pde::Pattern& pattern, Array<2> terms, Array<2> diagonals, Array<2> weights,
             Array<1> mass, Array<3> sources, Array<3, double> chains, Array<1, double> responses,
-            int most_lanes, int widest) {
+            int most_lanes, std::string_view isa) {
   const size_t n = pattern.size, samples = weights.shape(0);
   require(terms.shape(1) == pattern.a_column.size() && diagonals.shape(1) == n);
   require(terms.shape(0) == 4 && diagonals.shape(0) == 3 && weights.shape(1) == 7);
@@ -53,12 +55,12 @@ void krylov(pde::Pattern& pattern, Array<2> terms, Array<2> diagonals, Array<2> 
                    sources.data(), int(samples), int(chains.shape(1) / samples),
                    chains.data(), responses.data(), most_lanes};
   nb::gil_scoped_release released;
-  pde::dispatch(work, widest);
+  simd::dispatch(simd::isa_named(isa), work);
 }
 
 void propagate(Array<1> rates, Array<1> start, Array<3> coupling, Array<2> inside,
                std::array<double, 6> losses, Array<1> lengths, Array<1> transverse,
-               Array<3> profiles, Array<3> vectors, Array<2, double> states, int widest) {
+               Array<3> profiles, Array<3> vectors, Array<2, double> states, std::string_view isa) {
   const size_t n = rates.size(), steps = lengths.size();
   require(start.size() == n && coupling.shape(1) + coupling.shape(2) == n && coupling.shape(0) <= 2);
   require((!inside.size() || inside.size() == n * n) && transverse.size() == steps);
@@ -71,7 +73,7 @@ void propagate(Array<1> rates, Array<1> start, Array<3> coupling, Array<2> insid
                       lengths.data(), transverse.data(), profiles.data(), vectors.data(),
                       states.data()};
   nb::gil_scoped_release released;
-  pde::dispatch(work, widest);
+  simd::dispatch(simd::isa_named(isa), work);
 }
 
 }  // namespace

@@ -159,7 +159,7 @@ struct Multiply {
   double* products;
 
   template <int W>
-  INLINE void run() {
+  SIMD_INLINE void run() {
     const size_t n = pattern.size;
     std::vector<typename Lanes<W>::Real> x(n), y(n);
     for (int first = 0; first < count; first += W) {

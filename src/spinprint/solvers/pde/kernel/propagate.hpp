@@ -64,13 +64,13 @@ struct Propagate {
   double* states;                      // history × mode
 
   template <int Widest>
-  INLINE void run() {
+  SIMD_INLINE void run() {
     if (steps <= MOST_SINGLE_STEPS && histories > Widest) return all<2 * Widest, float>();
     all<Widest, double>();
   }
 
   template <int W, class T>
-  INLINE void all() {
+  SIMD_INLINE void all() {
     using Real = typename Lanes<W, T>::Real;
     const std::vector<T> c(coupling, coupling + axes * real_modes * (modes - real_modes));
     const std::vector<T> p(inside, inside + (inside ? modes * modes : 0));
@@ -115,7 +115,7 @@ struct Propagate {
   }
 
   template <class T, class Real>
-  INLINE void slope(const std::vector<T>& c, const std::vector<T>& p, const Real* u, const Real* k,
+  SIMD_INLINE void slope(const std::vector<T>& c, const std::vector<T>& p, const Real* u, const Real* k,
                     double relaxing, Real* out) const {
     const int a = real_modes, b = modes - a;
     const auto radial = k[0].v * k[0].v + k[1].v * k[1].v, axial = k[2].v * k[2].v;
@@ -134,7 +134,7 @@ struct Propagate {
 
   // out -= scale · matrix · x. Eight rows at once hide the latency of a multiply-add.
   template <class T, class Real>
-  static INLINE void subtract(const T* matrix, int rows, int columns, int down, int along,
+  static SIMD_INLINE void subtract(const T* matrix, int rows, int columns, int down, int along,
                               const Real* x, const Real& scale, Real* out) {
     int i = 0;
     for (; i + 8 <= rows; i += 8) some<8>(matrix + i * down, columns, down, along, x, scale, out + i);
@@ -143,7 +143,7 @@ struct Propagate {
   }
 
   template <int Rows, class T, class Real>
-  static INLINE void some(const T* matrix, int columns, int down, int along, const Real* x,
+  static SIMD_INLINE void some(const T* matrix, int columns, int down, int along, const Real* x,
                           const Real& scale, Real* out) {
     decltype(Real::v) sum[Rows] = {};
     for (int j = 0; j < columns; ++j) {

@@ -1,5 +1,5 @@
 // The lane types that every kernel is written in: F (float), I (int), U (unsigned), M (mask).
-// With SPINPRINT_WIDTH they are CPU vectors; without it, one walker, as on a GPU.
+// With VECTOR_BYTES they are CPU vectors; without it, one walker, as on a GPU.
 // NVRTC has no standard headers, so no kernel header includes one.
 #pragma once
 
@@ -13,7 +13,7 @@
 #define COPY __builtin_memcpy
 #endif
 
-#ifdef SPINPRINT_WIDTH
+#ifdef VECTOR_BYTES
 #include "lanes_vector.h"
 #else
 #include "lanes_scalar.h"

@@ -1,14 +1,9 @@
-// CPU lanes: one register of SPINPRINT_WIDTH walkers, in GCC/Clang vector extensions.
-// The including file brings <immintrin.h> on x86.
+// The lane types on a CPU: each is one vector of spinprint/simd, with a walker in every lane.
 #pragma once
 
-constexpr int lanes = SPINPRINT_WIDTH;
+#include "../../../simd/registers.h"
 
-typedef float FloatRegister __attribute__((vector_size(4 * lanes)));
-typedef int IntRegister __attribute__((vector_size(4 * lanes)));
-typedef unsigned BitRegister __attribute__((vector_size(4 * lanes)));
-
-#include "registers.h"
+using namespace simd::registers;
 
 struct M {
     IntRegister v;
@@ -30,7 +25,7 @@ struct Lanes {
     LANE Lanes(Register v) : v(v) {}
     // Without this, GCC copies a struct of registers as bytes, many times slower.
     LANE Lanes& operator=(const Lanes& other) { return v = other.v, *this; }
-    LANE Lanes(T x) : v(x - Register{}) {}
+    LANE Lanes(T x) : v(simd::splat<lanes>(x)) {}
 #define BINARY(Result, op) friend LANE Result operator op(Lanes a, Lanes b) { return a.v op b.v; }
     BINARY(Lanes, +) BINARY(Lanes, -) BINARY(Lanes, *) BINARY(Lanes, /)
     BINARY(Lanes, &) BINARY(Lanes, |) BINARY(Lanes, ^)
@@ -45,15 +40,15 @@ struct Lanes {
     friend LANE Lanes only(M m, Lanes yes) { return (Register)(m.v & (IntRegister)yes.v); }
     friend LANE T lane(const Lanes& x, int i) { return x.v[i]; }
     friend LANE void set_lane(Lanes& x, int i, T value) { x.v[i] = value; }
-    friend LANE void store(T* to, Lanes x) { __builtin_memcpy(to, &x.v, sizeof x.v); }
+    friend LANE void store(T* to, Lanes x) { simd::store(to, x.v); }
 };
 
 using F = Lanes<float, FloatRegister>;
 using I = Lanes<int, IntRegister>;
 using U = Lanes<unsigned, BitRegister>;
 
-LANE F load(const float* from) { F x; __builtin_memcpy(&x.v, from, sizeof x.v); return x; }
-LANE I load(const int* from) { I x; __builtin_memcpy(&x.v, from, sizeof x.v); return x; }
+LANE F load(const float* from) { return simd::load<lanes>(from); }
+LANE I load(const int* from) { return simd::load<lanes>(from); }
 LANE U as_bits(F x) { return (BitRegister)x.v; }
 LANE F as_float(U x) { return (FloatRegister)x.v; }
 LANE I as_signed(U x) { return (IntRegister)x.v; }
@@ -75,11 +70,7 @@ LANE U lane_numbers() {
     return numbers;
 }
 
-LANE float total(F x) {
-    float sum = 0;
-    AXES(lanes) sum += x.v[a];
-    return sum;
-}
+LANE float total(F x) { return simd::total<float>(x.v); }
 
 // Indices go through memory: a load is cheaper than taking a lane out of a register.
 struct Indices {
@@ -122,13 +113,13 @@ LANE void load4(const float* table, const Indices& indices, F* out) {
 
 // The lanes that one walker uses to test several triangles at once.
 constexpr int side_by_side = lanes < 8 ? lanes : 8;
-typedef float Row __attribute__((vector_size(4 * side_by_side)));
-LANE Row load_row(const float* from) { Row x; __builtin_memcpy(&x, from, sizeof x); return x; }
-LANE Row fill_row(float x) { return x - Row{}; }
+using Row = simd::Vector<float, side_by_side>;
+LANE Row load_row(const float* from) { return simd::load<side_by_side>(from); }
+LANE Row fill_row(float x) { return simd::splat<side_by_side>(x); }
 LANE float row_item(Row x, int i) { return x[i]; }
 template <class Mask>
 LANE unsigned row_bits(Mask m) {
-#if defined(__AVX__) && SPINPRINT_WIDTH >= 8
+#if defined(__AVX__) && VECTOR_BYTES >= 32
     return _mm256_movemask_ps((__m256)m);
 #else
     return register_bits(m);

@@ -1,34 +1,21 @@
-// spinprint.solvers.walk._core: run-time choice of instruction set, and the calls into it.
+// spinprint.solvers.walk._core: Python's calls into the kernels of the chosen instruction set.
 #include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
 
 #include <cstring>
 #include <stdexcept>
 
+#include "../../../simd/isa.h"
 #include "arrays.h"
 #include "isa.h"
 
 namespace {
-using Named = std::pair<std::string, const Kernels*>;
-
-// Fastest first.
-std::vector<Named> supported() {
-    std::vector<Named> sets;
-#ifdef SPINPRINT_X86
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
-        sets.emplace_back("avx512", &avx512);
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.emplace_back("avx2", &avx2);
+const Kernels& kernels(const std::string& name) {
+    const simd::Isa isa = simd::isa_named(name);
+#if defined(__x86_64__)
+    if (isa == simd::Isa::avx512) return avx512;
+    if (isa == simd::Isa::avx2) return avx2;
 #endif
-    sets.emplace_back("baseline", &baseline);
-    sets.emplace_back("scalar", &scalar);
-    return sets;
-}
-
-const Kernels& kernels(const std::string& isa) {
-    for (const auto& [name, set] : supported())
-        if (name == isa) return *set;
-    throw std::invalid_argument("this processor cannot run " + isa);
+    return isa == simd::Isa::scalar ? scalar : baseline;
 }
 
 template <class T>
@@ -41,11 +28,6 @@ T unpack(const nb::bytes& bytes) {
 }  // namespace
 
 NB_MODULE(_core, m) {
-    m.def("instruction_sets", [] {
-        std::vector<std::string> names;
-        for (const auto& set : supported()) names.push_back(set.first);
-        return names;
-    });
     m.def("walk", [](const std::string& isa, const std::string& geometry, bool active, nb::bytes bytes) {
         const Job job = unpack<Job>(bytes);
         nb::gil_scoped_release released;

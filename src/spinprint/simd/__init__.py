@@ -1,0 +1,24 @@
+"""The choice of vector instructions, for every compiled kernel. vector.h holds the vector types."""
+
+import os
+from functools import cache
+
+from spinprint.inputs.errors import InputError
+from spinprint.simd import _simd
+
+
+@cache
+def instruction_sets() -> list[str]:
+    """The instruction sets that this processor runs, fastest first."""
+    return _simd.supported()
+
+
+def instruction_set(asked: str | None = None) -> str:
+    """The one asked for, or else the one in SPINPRINT_ISA, or else the fastest."""
+    name = asked or os.environ.get("SPINPRINT_ISA") or instruction_sets()[0]
+    if name not in instruction_sets():
+        raise InputError(
+            f"SPINPRINT_ISA: this processor cannot run '{name}'; "
+            f"it has {', '.join(instruction_sets())}"
+        )
+    return name

@@ -1,0 +1,73 @@
+// Vectors of numbers in GCC's and Clang's vector extensions, for every compiled kernel.
+// All is inlined, so it takes the instruction set of its caller. It includes no standard header.
+#pragma once
+
+#define SIMD_INLINE inline __attribute__((always_inline))
+
+namespace simd {
+
+template <class T, int Width>
+struct VectorOf {
+    typedef T Type __attribute__((vector_size(sizeof(T) * Width)));
+};
+
+// GCC would keep a vector of one number out of its floating-point registers.
+template <class T>
+struct VectorOf<T, 1> {
+    using Type = T;
+};
+
+template <class T, int Width>
+using Vector = typename VectorOf<T, Width>::Type;
+
+// For arrays of vectors. The compiler's own alignment of a vector depends on the instruction set.
+template <class T, int Width>
+struct alignas(sizeof(T) * Width) Aligned {
+    Vector<T, Width> v;
+};
+
+// One number of a vector of any width, that of one included.
+template <class T, class V>
+SIMD_INLINE T& lane_of(V& vector, int lane) {
+    return reinterpret_cast<T*>(&vector)[lane];
+}
+
+// Neither address need be aligned.
+template <int Width, class T>
+SIMD_INLINE Vector<T, Width> load(const T* from) {
+    Vector<T, Width> vector;
+    __builtin_memcpy(&vector, from, sizeof vector);
+    return vector;
+}
+
+template <class T, class V>
+SIMD_INLINE void store(T* to, V vector) {
+    __builtin_memcpy(to, &vector, sizeof vector);
+}
+
+template <int Width, class T>
+SIMD_INLINE Vector<T, Width> splat(T x) {
+    return x - Vector<T, Width>{};
+}
+
+// Both give b where either is NaN.
+template <class V>
+SIMD_INLINE V lesser(V a, V b) {
+    return a < b ? a : b;
+}
+
+template <class V>
+SIMD_INLINE V greater(V a, V b) {
+    return a > b ? a : b;
+}
+
+// The sum of a vector's numbers, from the first to the last.
+template <class T, class V>
+SIMD_INLINE T total(V vector) {
+    T sum = 0;
+#pragma GCC unroll 16
+    for (unsigned lane = 0; lane < sizeof vector / sizeof(T); ++lane) sum += vector[lane];
+    return sum;
+}
+
+}  // namespace simd
