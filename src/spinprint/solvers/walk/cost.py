@@ -1,23 +1,20 @@
 """A walk's rough time and memory, from the size of its work."""
 
+from dataclasses import dataclass
 from math import ceil, hypot, inf, pi, sqrt
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spinprint.inputs.errors import InputError
 from spinprint.protocols import Protocol
 from spinprint.solvers.base import BASE_MB, START_S, Cost
-from spinprint.solvers.walk.accuracy import COARSEST, slowed, wall_step
+from spinprint.solvers.walk.accuracy import COARSEST, Target, slowed, wall_step
 from spinprint.solvers.walk.domains import domain_of
 from spinprint.solvers.walk.layout import BLOCK
 from spinprint.solvers.walk.pilot import SPAN
-from spinprint.solvers.walk.readout import Scaling
+from spinprint.solvers.walk.readout import Medium, Scaling
 from spinprint.solvers.walk.steps import CREASED, Throats, Walls, gradient_steps
-from spinprint.substrates.base import Morphometry
-
-if TYPE_CHECKING:
-    from spinprint.solvers.walk.task import MonteCarlo
+from spinprint.substrates.base import Morphometry, Substrate
 
 # Walker-steps a second on one core with AVX2, by the dimensions walked. benchmarks/estimates.py
 # sets the estimates beside the times.
@@ -44,9 +41,25 @@ MOST_CORE_YEARS = 100
 _QUANTILES = (np.arange(32) + 0.5) / 32
 
 
-def _geometry(task: "MonteCarlo", morphometry: Morphometry) -> tuple[str, int, int, Walls]:
+@dataclass(frozen=True)
+class Workload:
+    """All that a walk's cost depends on, besides the morphometry."""
+
+    label: str
+    substrate: Substrate
+    medium: Medium
+    groups: list[list[Scaling]]  # the scalings of each separate walk
+    protocol: Protocol
+    target: Target
+
+    @property
+    def scalings(self) -> list[Scaling]:
+        return [scaling for group in self.groups for scaling in group]
+
+
+def _geometry(work: Workload, morphometry: Morphometry) -> tuple[str, int, int, Walls]:
     """Its key in STEPS_S, its dimensions, its number of images, and walls like its own."""
-    substrate, inside = task.substrate, task.conditions.medium.inside
+    substrate, inside = work.substrate, work.medium.inside
     dimensions = 2 if substrate.prism else 3
     ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(inside)
     radius = 2 / ratio if ratio else inf
@@ -72,9 +85,9 @@ def _geometry(task: "MonteCarlo", morphometry: Morphometry) -> tuple[str, int, i
     return "pack", 2, 1, Walls(radius, fraction, throats=Throats(np.full(32, 0.85 * mean), gaps))
 
 
-def _room(task: "MonteCarlo", morphometry: Morphometry, walls: Walls, kind: str) -> float:
+def _room(work: Workload, morphometry: Morphometry, walls: Walls, kind: str) -> float:
     """The radius of a ball that holds any one walker, in the walk's unit."""
-    substrate, medium = task.substrate, task.conditions.medium
+    substrate, medium = work.substrate, work.medium
     if medium.permeability or not medium.inside:
         return inf
     if kind in ("regular", "pack"):
@@ -102,7 +115,7 @@ def _variance(scalings: list[Scaling], protocol: Protocol, room: float) -> float
 
 
 def _steps(
-    task: "MonteCarlo",
+    work: Workload,
     scalings: list[Scaling],
     kind: str,
     walls: Walls,
@@ -110,8 +123,8 @@ def _steps(
     bias: float,
 ) -> float:
     """Of one walker, each counted by its cost."""
-    protocol, paces = task.protocol, [scaling.pace for scaling in scalings]
-    step = wall_step(walls, task.conditions.medium, scalings, protocol, bias)
+    protocol, paces = work.protocol, [scaling.pace for scaling in scalings]
+    step = wall_step(walls, work.medium, scalings, protocol, bias)
     spread = 2 * dimensions * max(paces) * protocol.end_ms.max()
     octaves = np.log2(max(paces) / min(paces)) + 1
     by_gradient = (octaves + 1) / 2 * gradient_steps(protocol.profiles[0], bias)
@@ -125,24 +138,24 @@ def _steps(
     return (1 + PILOT_SHARE) * spread / step**2 * (1 + bounces * step / walls.radius)
 
 
-def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
-    substrate, groups, target = task.substrate, task.groups(), task.target(morphometry)
-    kind, dimensions, images, walls = _geometry(task, morphometry)
-    room, scalings = _room(task, morphometry, walls, kind), task.scalings
+def walk_cost(work: Workload, morphometry: Morphometry) -> Cost:
+    substrate, groups, target = work.substrate, work.groups, work.target
+    kind, dimensions, images, walls = _geometry(work, morphometry)
+    room, scalings = _room(work, morphometry, walls, kind), work.scalings
     if kind in ("mesh", "mask") and room < inf:
-        scalings = [slowed(scaling, room / 2, task.protocol, target.bias) for scaling in scalings]
+        scalings = [slowed(scaling, room / 2, work.protocol, target.bias) for scaling in scalings]
     steps = float(target.time_steps or 0) * len(groups)
     if kind in PILOTED:
         steps *= 1 + PILOTED[kind][1] / 4  # as for steps a quarter of a radius long
-    steps = steps or _steps(task, scalings, kind, walls, dimensions, target.bias)
-    signals = len(task.scalings) * len(task.protocol)
+    steps = steps or _steps(work, scalings, kind, walls, dimensions, target.bias)
+    signals = len(work.scalings) * len(work.protocol)
     walking, least = steps / STEPS_S[kind][dimensions], float(BLOCK)
-    if not (substrate.permeable or task.scalings[0].lossy) and target.repeats(images):
+    if not (substrate.permeable or work.scalings[0].lossy) and target.repeats(images):
         walking, least = walking / WINDOWS_GAIN, BLOCK / WINDOWS_SHARE
     walkers = target.likely_walkers(images)
     if not target.walkers:
         # The first batch is sized before the variance is known.
-        walkers = max(walkers * max(_variance(task.scalings, task.protocol, room), 1 / 32), least)
+        walkers = max(walkers * max(_variance(work.scalings, work.protocol, room), 1 / 32), least)
     each = walking + signals * images / COSINES_S
     index_mb = 1.5e-3 * morphometry.get("elements", 0) + 1.3e-6 * morphometry.get("voxels", 0)
     index_mb += 6e-4 * morphometry.get("spheres", 0)
@@ -154,7 +167,7 @@ def walk_cost(task: "MonteCarlo", morphometry: Morphometry) -> Cost:
     seconds = START_S + 5e-3 * len(groups) + each * walkers
     if (years := seconds / 3.15e7) > MOST_CORE_YEARS:
         raise InputError(
-            f"{task.label}: this walk would take about {years:,.0f} core-years, and the limit is "
+            f"{work.label}: this walk would take about {years:,.0f} core-years, and the limit is "
             f"{MOST_CORE_YEARS}. Raise standard_error, or check the sizes' units."
         )
     return Cost(seconds, ceil(memory))

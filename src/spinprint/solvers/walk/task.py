@@ -16,7 +16,7 @@ from spinprint.protocols import Protocol
 from spinprint.solvers.base import Arrays, Compartment, Cost, Divisible, describe, frozen
 from spinprint.solvers.settings import Simulation
 from spinprint.solvers.walk.accuracy import Pilot, Target, Walk, slowed
-from spinprint.solvers.walk.cost import walk_cost
+from spinprint.solvers.walk.cost import Workload, walk_cost
 from spinprint.solvers.walk.devices import GPU_CORES, fills_gpu, open_device
 from spinprint.solvers.walk.domains import Domain, domain_of, is_enclosed
 from spinprint.solvers.walk.launch import Tally
@@ -148,7 +148,8 @@ class MonteCarlo(Divisible):
         }
 
     def cost(self, morphometry: Morphometry) -> Cost:
-        return walk_cost(self, morphometry)
+        walk = self.substrate, self.conditions.medium, self.groups(), self.protocol
+        return walk_cost(Workload(self.label, *walk, self.target(morphometry)), morphometry)
 
     def device_cost(self, morphometry: Morphometry) -> Cost:
         cost = self.cost(morphometry)
