@@ -15,6 +15,7 @@ for name in build.solver_stages():
             stage.log,
         benchmark:
             stage.benchmark
+        priority: stage.priority
         group:
             stage.group
         threads: stage.threads

@@ -13,7 +13,7 @@ rule geometry:
         geometry.log,
     benchmark:
         geometry.benchmark
-    priority: 2
+    priority: geometry.priority
     group:
         geometry.group
     resources:

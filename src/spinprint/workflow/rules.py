@@ -140,6 +140,10 @@ class Stage:
     def label(self, wildcards: Any, threads: int) -> str:
         return self._batch(wildcards).label
 
+    def priority(self, wildcards: Any) -> int:
+        """Geometries run first, since others wait for them. Then the longest batches do."""
+        return 10**9 if self._name == "geometry" else round(self._batch(wildcards).seconds)
+
     def group(self, wildcards: Any) -> str | None:
         return self._batch(wildcards).group
 
