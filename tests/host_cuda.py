@@ -101,4 +101,9 @@ class RawModule:
         return launch
 
 
-cuda = SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=lambda: _reach("count") or 1))
+cuda = SimpleNamespace(
+    runtime=SimpleNamespace(
+        getDeviceCount=lambda: _reach("count") or 1, runtimeGetVersion=lambda: 13000
+    ),
+    Device=lambda: SimpleNamespace(compute_capability=os.environ.get("HOST_CUDA_CAPABILITY", "75")),
+)

@@ -61,12 +61,18 @@ def test_reference_signal(cuda, table):
 
 def test_short_launches_change_nothing(cuda, monkeypatch, tmp_path):
     arguments = geometries.substrate("gamma", tmp_path), pgse([1000])
+    arguments = (
+        arguments[0] | {"relaxivity_um_ms": [0, 0.05]},
+        arguments[1],
+    )  # so that the probes' losses differ
     settings = {"backend": "gpu", "walkers": 500, "time_steps": 100}
     whole = spinprint.simulate(*arguments, **settings)
     host_cuda.launches.clear()
     monkeypatch.setattr(gpu, "LAUNCH_STEPS", 1e5)
+    monkeypatch.setattr(gpu, "LAUNCH_TERMS", 3e4)
     assert spinprint.simulate(*arguments, **settings).identical(whole)
     assert cuda == "device" or host_cuda.launches.count("walk_kernel") > 2
+    assert cuda == "device" or host_cuda.launches.count("measure_kernel") > 4
 
 
 def test_auto_shares_a_grid_between_gpu_and_cores(monkeypatch):
@@ -99,6 +105,17 @@ def test_a_broken_gpu_is_refused_and_auto_falls_back(monkeypatch, caplog, reques
         devices.open_device("gpu", None)
     assert devices.open_device("auto", None).name.startswith("cpu")
     assert "auto takes the CPU" in caplog.text and cause in caplog.text
+
+
+def test_cuda_13_on_an_older_gpu_is_told_to_take_cuda_12(monkeypatch, request):
+    monkeypatch.setitem(sys.modules, "cupy", host_cuda)
+    monkeypatch.setenv("HOST_CUDA_FAULT", "architecture")
+    monkeypatch.setenv("HOST_CUDA_CAPABILITY", "70")
+    monkeypatch.setattr(gpu, "_module", gpu._module.__wrapped__)
+    devices._probe.cache_clear()
+    request.addfinalizer(devices._probe.cache_clear)
+    with pytest.raises(spinprint.InputError, match=r"capability is 7\.0.*install '\.\[cuda12\]'"):
+        devices.open_device("gpu", None)
 
 
 def test_gpu_without_a_device_is_an_error_and_auto_says_cpu(monkeypatch):

@@ -69,9 +69,9 @@ def _probe(cupy: object) -> str | None:
     try:
         found = _short_walk(gpu.Gpu())
     except Exception as error:  # CuPy's errors share no base, and differ between its releases
-        return (
+        return gpu.needs_cuda12(cupy) or (
             f"CuPy cannot compile and run a kernel ({gpu.in_brief(error)}). If NVRTC or CUDA's "
-            f"headers are missing, {gpu.INSTALL}"
+            f"headers are missing, or of the wrong version, {gpu.INSTALL}"
         )
     if abs(found - expected) < 2e-3:
         return None

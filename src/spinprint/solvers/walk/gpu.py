@@ -14,7 +14,12 @@ THREADS_A_BLOCK = 128
 MOMENT_BYTES = 2**28
 # Walker-steps in one launch, to stay well under a display driver's watchdog.
 LAUNCH_STEPS = 2e9
-INSTALL = "pip install '.[cuda12]' or '.[cuda13]' in spinprint's folder, as nvidia-smi says"
+# Terms of phases in one measuring launch. A walker-step costs as much as ten or more.
+LAUNCH_TERMS = 1e10
+INSTALL = (
+    "run pip install '.[cuda12]' in spinprint's folder; '.[cuda13]' works only if nvidia-smi shows "
+    "CUDA 13 and the GPU's compute capability is 7.5 or more"
+)
 NO_CUPY = f"CuPy is not installed ({INSTALL})"
 
 
@@ -29,6 +34,22 @@ def why_unavailable() -> str | None:
         return None if cupy.cuda.runtime.getDeviceCount() else "no CUDA device was found"
     except (RuntimeError, OSError) as error:  # no driver, or no CUDA libraries
         return f"no CUDA device was found ({in_brief(error)})"
+
+
+def needs_cuda12(cupy: Any) -> str | None:
+    """Why the installed CUDA cannot compile for this GPU, if it is too new for it."""
+    try:
+        version = cupy.cuda.runtime.runtimeGetVersion() // 1000
+        capability = int(cupy.cuda.Device().compute_capability) / 10
+    except (AttributeError, RuntimeError, OSError):
+        return None  # CuPy is broken in another way, and the caller reports that
+    if version < 13 or capability >= 7.5:
+        return None
+    return (
+        f"CUDA {version} cannot compile for this GPU, whose compute capability is {capability}, "
+        "whatever nvidia-smi shows; run pip uninstall cupy-cuda13x, and then pip install "
+        "'.[cuda12]' in spinprint's folder"
+    )
 
 
 def in_brief(error: BaseException) -> str:
@@ -97,5 +118,23 @@ class Gpu:
             self._launch(kernel, active, "walk_kernel", count, part)
 
     def measure(self, kernel: str, active: bool, measurement: np.ndarray) -> None:
-        tasks = int(measurement["probes"]) * int(measurement["blocks"])
-        self._launch(kernel, active, "measure_kernel", tasks, measurement)
+        """Measure a range of the probes in each launch."""
+        probes, blocks, windows, images, terms = (
+            int(measurement[name]) for name in ("probes", "blocks", "windows", "images", "terms")
+        )
+        at_once = max(int(LAUNCH_TERMS // (blocks * BLOCK * windows * images * terms)), 1)
+        # The bytes that each of the measurement's arrays holds for one probe.
+        sizes = {
+            "channel": 4 * terms,
+            "loss_row": 4,
+            "powder": 4,
+            "turns": 4 * images * terms,
+            "sums": 16,
+        }
+        for first in range(0, probes, at_once):
+            count = min(at_once, probes - first)
+            addresses = {
+                name: int(measurement[name]) + first * size for name, size in sizes.items()
+            }
+            part = fill(measurement, probes=count, **addresses)
+            self._launch(kernel, active, "measure_kernel", count * blocks, part)
