@@ -22,6 +22,7 @@ if(NOT Python_FOUND)
 endif()
 find_package(nanobind CONFIG REQUIRED)
 
+add_subdirectory(src/spinprint/simd)
 add_subdirectory(src/spinprint/solvers/walk)
 add_subdirectory(src/spinprint/substrates/cells)
 add_subdirectory(src/spinprint/solvers/pde)

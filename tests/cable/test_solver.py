@@ -8,7 +8,8 @@ import pytest
 from scipy.linalg import expm
 
 import spinprint
-from spinprint.solvers.cable import cell, schedule, signals
+from spinprint.simd import instruction_sets
+from spinprint.solvers.cable import cell, schedule
 
 DIRECTIONS = [[0, 0, 1], [1, 0, 0], [1, 1, 1]]
 SHELLS = {"shells_s_mm2": [0, 500, 2000, 6000], "directions": DIRECTIONS}
@@ -100,10 +101,10 @@ def test_powder_is_the_mean_over_directions_at_any_b():
     np.testing.assert_allclose(found.powder[0, ::200], means, atol=0.001)
 
 
-@pytest.mark.parametrize("widest", [2, 4])
-def test_narrower_vectors_give_the_same_signal(widest, monkeypatch):
+@pytest.mark.parametrize("isa", instruction_sets()[1:3])
+def test_narrower_vectors_give_the_same_signal(isa, monkeypatch):
     expected = cable(CELL).signal
-    monkeypatch.setattr(signals, "WIDEST", widest)
+    monkeypatch.setenv("SPINPRINT_ISA", isa)
     np.testing.assert_allclose(cable(CELL).signal, expected, atol=1e-4)
 
 

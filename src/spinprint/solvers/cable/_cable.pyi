@@ -34,6 +34,6 @@ class Elements:
         events: np.ndarray,
         vectors: np.ndarray,
         signals: np.ndarray,
-        widest: int,
+        isa: str,
         /,
     ) -> None: ...

@@ -6,6 +6,7 @@ import numpy as np
 
 from spinprint.protocols.orientations import gauss_cosines, on_cones
 from spinprint.protocols.protocol import Floats
+from spinprint.simd import instruction_set
 from spinprint.solvers.cable.cell import Cell
 from spinprint.solvers.cable.schedule import schedule_of
 from spinprint.solvers.cable.within import Within
@@ -19,8 +20,6 @@ COSINES: tuple[int, ...] = (2, 3, 5, 8, 12, 18, 27)
 # about a third of its difference from the last. So they start a rule lower.
 MANY_CELLS, MANY_CELLS_GAIN = 8, 3
 FEWEST_NODES, MOST_NODES = 8, 64
-# The widest vectors that the kernel may use, in doubles.
-WIDEST = 8
 
 
 @cache
@@ -44,7 +43,7 @@ class Signals:
 
     def _of_cell(self, cell: int, vectors: Floats) -> Floats:
         signal = np.empty(len(vectors))
-        self._elements[cell].propagate(*self._schedule, vectors, signal, WIDEST)
+        self._elements[cell].propagate(*self._schedule, vectors, signal, instruction_set())
         return signal
 
     def along(self, vectors: Floats) -> Floats:

@@ -1,5 +1,3 @@
-add_subdirectory(../../simd simd)
-
 nanobind_add_module(_core NOMINSIZE
   native/module.cpp native/pack_index.cpp native/mesh_index.cpp native/winding.cpp
   native/sphere_index.cpp native/fibre_index.cpp)

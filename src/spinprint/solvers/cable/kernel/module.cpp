@@ -1,8 +1,10 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/string_view.h>
 
 #include <stdexcept>
 
+#include "../../../simd/isa.h"
 #include "propagate.hpp"
 
 namespace nb = nanobind;
@@ -64,7 +66,7 @@ void make_elements(Elements* self, const Network& network, Array<2> exponents, A
 }
 
 void propagate(const Elements& elements, Array<2> kicks, Array<2> spells, Array<2, const int> events,
-               Array<3> vectors, Array<1, double> signals, int widest) {
+               Array<3> vectors, Array<1, double> signals, std::string_view isa) {
   const size_t terms = vectors.shape(1);
   require(kicks.shape(1) == terms + 1 && events.shape(1) == 3 && vectors.shape(2) == 3);
   require(size_t(elements.width) == 3 * terms * (terms + 1) + CURVATURE && signals.size() == vectors.shape(0));
@@ -72,7 +74,7 @@ void propagate(const Elements& elements, Array<2> kicks, Array<2> spells, Array<
                           int(spells.shape(1)), events.data(), int(events.shape(0))};
   nb::gil_scoped_release released;
   Propagate work(elements, schedule, vectors.data(), int(signals.size()), signals.data());
-  pde::dispatch(work, widest);
+  simd::dispatch(simd::isa_named(isa), work);
 }
 
 }  // namespace

@@ -66,7 +66,7 @@ struct Propagate {
   }
 
   template <int Doubles>
-  INLINE void run() {
+  SIMD_INLINE void run() {
     constexpr int W = 2 * Doubles;
     using Real = typename pde::Lanes<W, float>::Real;
     using Complex = typename pde::Lanes<W, float>::Complex;
@@ -100,7 +100,7 @@ struct Propagate {
  private:
   // Of the decay from motion within each node, over the whole waveform.
   template <class Real>
-  INLINE void find_exponents(const Real* q, Real* products, Real* exponent) const {
+  SIMD_INLINE void find_exponents(const Real* q, Real* products, Real* exponent) const {
     constexpr int axes[6][2] = {{0, 0}, {1, 1}, {2, 2}, {0, 1}, {0, 2}, {1, 2}};
     int used = 0;
     for (int k = 0; k < schedule.terms; ++k)
@@ -122,7 +122,7 @@ struct Propagate {
 
   // exp(i Δq·x − share × exponent), by polynomials of a fraction of each argument, then squaring.
   template <class Real, class Complex>
-  INLINE void find_factors(int kick, const Real* q, const Real* exponent, Complex* factor) const {
+  SIMD_INLINE void find_factors(int kick, const Real* q, const Real* exponent, Complex* factor) const {
     const double* steps = schedule.kicks + kick * (schedule.terms + 1);
     const decltype(q->v) zero{};
     auto x = zero, y = zero, z = zero;
@@ -144,7 +144,7 @@ struct Propagate {
 
   // sum = P(w) state by Horner's rule, where w = (mass + τ × stiffness)⁻¹ mass.
   template <class Complex>
-  INLINE void diffuse(int spell, const Complex* state, Complex* sum, Complex* work) const {
+  SIMD_INLINE void diffuse(int spell, const Complex* state, Complex* sum, Complex* work) const {
     const double* polynomial = schedule.spells + spell * schedule.spell_width + 2;
     const int n = order.size(), degree = int(polynomial[-1]);
     const int *first = order.first.data(), *column = order.column.data();
