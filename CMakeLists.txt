@@ -29,6 +29,7 @@ add_subdirectory(src/spinprint/solvers/pde)
 add_subdirectory(src/spinprint/solvers/cable)
 add_subdirectory(src/spinprint/substrates/packing)
 add_subdirectory(src/spinprint/substrates/bundles)
+add_subdirectory(src/spinprint/model)
 add_subdirectory(src/spinprint/fitting)
 
 # The workflow ships inside the package, for `spinprint build`.

@@ -8,6 +8,7 @@ from fitting.closed_form import Z, random_axes, table
 from scipy.special import eval_legendre
 from scipy.stats import rice
 
+from spinprint.fitting.cells import cut
 from spinprint.fitting.noise import Noise
 from spinprint.model import orientations, rician
 from spinprint.model.gradients import Gradients
@@ -57,9 +58,9 @@ def test_magnitudes_against_scipy():
 def test_watson_means_against_a_sum_over_directions(odi):
     directions, shares = watson(Z, odi)
     expected = [shares @ eval_legendre(2 * k, directions[:, 2]) for k in range(5)]
-    np.testing.assert_allclose(
-        orientations.watson_means(np.array([odi]), 5)[0], expected, atol=2e-4
-    )
+    alignment, table = orientations.alignment_of(odi), orientations.watson_table(5)
+    found = [np.interp(alignment, np.linspace(0, 1, len(table)), column) for column in table.T]
+    np.testing.assert_allclose(found, [*expected, odi], atol=2e-4)
 
 
 def test_harmonics_are_mrtrix_s():
@@ -81,4 +82,4 @@ def test_only_whole_grids_of_one_substrate_are_interpolated():
     assert shapes == [(1, 1, 1)] * 3 + [(2, 1, 1)] + [(3, 2, 1)] * 2
     members = np.concatenate([grid.members.ravel() for grid in grids.grids])
     np.testing.assert_array_equal(np.sort(members), np.arange(len(index)))
-    assert grids.cells().prior.sum() == pytest.approx(1)
+    assert cut(grids, 300).flat_mass.sum() == pytest.approx(1)

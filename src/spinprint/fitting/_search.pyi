@@ -3,6 +3,8 @@ from enum import Enum
 import numpy as np
 from numpy.typing import NDArray
 
+from spinprint.fitting.problem import Problem
+
 RANK_MULTIPLE: int
 ENTRY_MULTIPLE: int
 
@@ -17,38 +19,24 @@ def search(
     coarseness: NDArray[np.float64],
     signal: NDArray[np.float64],
     direction: NDArray[np.float64],
+    deviation: NDArray[np.float64] | None,
+    own_water: NDArray[np.float64],
     sigma: NDArray[np.float64],
     explained: NDArray[np.float64],
     entry: NDArray[np.int64],
     weight: NDArray[np.float64],
     residual: NDArray[np.float64],
     moments: NDArray[np.float64],
-    baseline: bool,
 ) -> None:
-    """Fills entry, weight, residual and moments. kernel/problem.hpp describes every array."""
+    """Fills entry, weight, residual and moments. kernel/search/problem.hpp describes them."""
 
-# kernel/mixture_problem.hpp describes the rest.
-
-class Tissue(Enum):
+class Orientation(Enum):
     parallel = 0
     dispersed = 1
     odf = 2
     powder = 3
 
-class Interpolant:
-    def __init__(
-        self,
-        axes: int,
-        grids: list[tuple[list[list[float]], NDArray[np.int64]]],
-        values: np.ndarray,
-    ) -> None: ...
-    def __call__(self, grid: np.ndarray, points: np.ndarray, out: np.ndarray) -> None: ...
-
-class Family:
-    def __init__(self, coordinates: Interpolant, *arrays: np.ndarray) -> None: ...
-
-class Mixture:
-    def __init__(
-        self, tissue: Tissue, fascicles: int, families: list[Family], *rest: np.ndarray | float
-    ) -> None: ...
-    def fit(self, *arrays: np.ndarray | bool) -> None: ...
+class Posterior:
+    def __init__(self, problem: Problem) -> None: ...
+    def fit(self, *arrays: np.ndarray | None) -> None:
+        """The arrays of `Batch` in kernel/posterior/problem.hpp, in its order."""

@@ -5,11 +5,12 @@ from collections import Counter
 
 import numpy as np
 
-from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
+from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS, water_t2_ms
 from spinprint.fitting.noise import Noise
-from spinprint.fitting.search import Columns
 from spinprint.model.equation import Equation
 from spinprint.model.powder import find_shells
+from spinprint.model.results import Results, Role
+from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import S_MM2, Floats
 
 # A misfit is well above 1 past this many times what chance allows.
@@ -24,63 +25,123 @@ DOUBTFUL_SIGMA = 1.5
 SIGMA_SAMPLE = 500
 # Free water is not measured if less of its signal than this is left at the lowest b.
 FAINT_WATER = 0.1
+# The user is told where this share of the voxels lies at a grid's end, if there are this many.
+MANY_AT_EDGE, FEWEST_FOR_EDGES = 0.25, 20
+# Protocols whose unweighted signals differ by less than this share have one gain.
+SAME_GAIN = 0.03
 
 log = logging.getLogger("spinprint")
 
 
-def warn_of_weights(model: Equation) -> None:
-    """Weights have no sd, so the user is told where they mean little."""
-    options, b = model.options, model.gradients.b_s_mm2
+def warn_of_weights(equation: Equation) -> None:
+    """Tell the user where the measurements say little about the weights."""
+    options, b = equation.options, equation.gradients.b_s_mm2
     if not options.csf and options.csf_diffusivity_um2_ms != WATER_DIFFUSIVITY_UM2_MS:
         log.warning("csf_diffusivity_um2_ms has no effect, since csf is not set")
-    shells = find_shells(b, model.group).max() + 1
+    shells = find_shells(b, equation.group).max() + 1
     added = ["csf"] * options.csf + options.pools
     if options.csf and np.exp(-b.min() * S_MM2 * options.csf_diffusivity_um2_ms) < FAINT_WATER:
         log.warning(
             "%s: free water has almost no signal at the lowest b, %.0f s/mm², so m0 and all "
             "weights may be far off; include the b0 volumes, or leave out csf",
-            *(model.gradients.source, b.min()),
+            *(equation.gradients.source, b.min()),
         )
-    elif added and not options.on_grid and model.tissue.grids.axes and shells <= len(added) + 1:
+    elif (
+        added
+        and options.method == "posterior"
+        and equation.tissue.grids.axes
+        and shells <= len(added) + 1
+    ):
         log.warning(
             "%s: %d shell(s), counting b = 0, hardly tell the weight of %s from the tissue's "
             "parameters, so both rest on the grid's range",
-            *(model.gradients.source, shells, ", ".join(added)),
+            *(equation.gradients.source, shells, ", ".join(added)),
         )
 
 
 class Misfits:
     """Counts the voxels that the model does not describe, and what they have in common."""
 
-    def __init__(self, model: Equation, noise: Noise) -> None:
-        self._model, self._noise = model, noise
+    def __init__(self, equation: Equation, noise: Noise) -> None:
+        self._equation, self._noise = equation, noise
         self._fitted = self._poor = 0
         self._unmeasured = False
         self._at_edge: Counter[str] = Counter()
         self._sigma_ratios: list[float] = []
+        self._ends: Counter[tuple[str, int]] = Counter()  # by parameter and end of its grid
+        self._spans: dict[str, tuple[float, float]] = {}
+        self._unweighted = _unweighted_means(equation)
+        self._unweighted_sums = np.zeros(self._unweighted.shape[1])
 
-    def count(self, signals: Floats, sigma: Floats, found: Columns, allowed: Floats) -> None:
+    def count(self, signals: Floats, sigma: Floats, found: Results, allowed: Floats) -> None:
         """`sigma` is NaN where it was not given. `allowed` is the misfit that chance allows."""
         matters = found["rmse"] > CLOSE_FIT * signals.max(axis=1)
         poor = (found["misfit"] > POOR_MISFIT * allowed) & matters
         self._fitted, self._poor = self._fitted + len(poor), self._poor + int(poor.sum())
         self._unmeasured |= bool(np.isnan(found["misfit"]).any())
-        for name, column in found.items():
-            if name.endswith("_at_edge"):
-                flagged = column.reshape(len(column), -1)[poor].any(axis=1)
-                self._at_edge[name.removesuffix("_at_edge")] += int(flagged.sum())
+        self._count_edges(found, poor)
+        self._unweighted_sums += (signals @ self._unweighted).sum(axis=0)
         given = poor & np.isfinite(sigma)
         if given.any() and len(self._sigma_ratios) < SIGMA_SAMPLE:
-            own, _ = self._noise(signals[given], self._model.options.noise == "rician")
+            own, _ = self._noise(signals[given], self._equation.options.noise == "rician")
             self._sigma_ratios += (sigma[given] / own)[np.isfinite(own)].tolist()
+
+    def _count_edges(self, found: Results, poor: np.ndarray) -> None:
+        for flags in found.with_role(Role.AT_EDGE).values():
+            name = flags.describes or ""
+            value = found.variables[name]
+            flagged, values = (x.reshape(len(poor), -1) for x in (flags.values, value.values))
+            if (
+                value.span
+                and name.removeprefix(f"{value.pool}_") in self._equation.dictionary.varied
+            ):
+                self._at_edge[name] += int(flagged[poor].any(axis=1).sum())
+                high = values[:, 0] > sum(value.span) / 2
+                self._spans[name] = value.span
+                self._ends.update(
+                    {(name, end): int(np.sum(flagged[:, 0] & (high == end))) for end in (0, 1)}
+                )
+
+    def edges(self) -> list[dict[str, str | float]]:
+        """Each end of a grid at which many voxels lie, with its value and their share."""
+        return [
+            {"parameter": name, "end": ("low", "high")[end], "value": self._spans[name][end]}
+            | {"share": count / self._fitted}
+            for (name, end), count in self._ends.most_common()
+            if count >= MANY_AT_EDGE * self._fitted > 0
+        ]
+
+    def _report_gains(self, source: str) -> None:
+        sums, names = self._unweighted_sums, self._equation.protocols
+        if len(sums) < 2 or not (sums > 0).all() or sums.max() < (1 + SAME_GAIN) * sums.min():
+            return
+        log.warning(
+            "%s: without diffusion weighting, protocol '%s' has %.2f times the signal of '%s', and "
+            "no T2 of the entries explains it, so the fit is biased. If the gains or the "
+            "echo times differ, divide each protocol's signals by its own b0",
+            *(source, names[sums.argmin()], sums.min() / sums.max(), names[sums.argmax()]),
+        )
 
     def report(self, source: str) -> float:
         """The share of poor voxels so far, with a notice if it is large."""
-        if self._unmeasured and not self._model.options.on_grid:
+        if self._unmeasured and self._equation.options.method == "posterior":
             log.warning(
                 "%s: the measurements are too few to tell noise from misfit, so misfit is NaN and "
                 "the sds rest on the residual alone; give sigma",
                 source,
+            )
+        self._report_gains(source)
+        for edge in self.edges() if self._fitted >= FEWEST_FOR_EDGES else []:
+            log.warning(
+                "%s: %s is at the %s end of its grid, %g, in %.0f%% of the voxels. The tissue may "
+                "lie beyond it, which biases the other maps too; widen the grid",
+                *(
+                    source,
+                    edge["parameter"],
+                    edge["end"],
+                    edge["value"],
+                    100 * float(edge["share"]),
+                ),
             )
         share = self._poor / max(self._fitted, 1)
         if share >= POOR_SHARE:
@@ -92,19 +153,44 @@ class Misfits:
         return share
 
     def _remedies(self) -> list[str]:
-        options = self._model.options
+        options = self._equation.options
         ratio = float(np.median(self._sigma_ratios or [1]))
         edges = [name for name, count in self._at_edge.most_common() if 3 * count >= self._poor]
+        isotropic = (self._equation.tissue.index["symmetry"] == "isotropic").all()
+        oriented = self._equation.has_axis
+        # The likeliest cause comes first.
         remedies = {
             f"leaving out sigma, which is {ratio:.2g} times the noise in these voxels": not (
                 1 / DOUBTFUL_SIGMA < ratio < DOUBTFUL_SIGMA
             ),
-            "model dispersed or odf": options.model == "parallel" and self._model.has_axis,
-            "model odf": options.model == "dispersed",
+            "model dispersed or odf": options.model == "parallel" and oriented,
+            "model powder": options.model != "powder" and not oriented and not isotropic,
+            f"a wider grid of {', '.join(edges)}": bool(edges),
             "noise rician": options.noise == "gaussian",
+            "model odf": options.model == "dispersed",
             "csf": not options.csf,
             "pools": not options.pools,
-            f"a wider grid of {', '.join(edges)}": bool(edges),
+            "model powder, if the directions or their frame are in doubt": oriented,
         }
         chosen = [remedy for remedy, applies in remedies.items() if applies]
         return chosen or ["other substrates, and check the scan for artefacts"]
+
+
+def _unweighted_means(equation: Equation) -> Floats:
+    """measurement × protocol: the weights that average each one's b0s, if these ought to agree."""
+    members = (equation.gradients.b_s_mm2 <= B0_S_MM2)[:, None] & np.equal.outer(
+        equation.part, np.arange(len(equation.protocols))
+    )
+    d, relaxes = equation.dictionary, np.isfinite(water_t2_ms(equation.tissue.index))
+    if len(equation.protocols) < 2 or not members.any(axis=0).all():
+        return np.zeros((len(members), 0))
+    echoes = {
+        float(time)
+        for k, name in enumerate(equation.protocols)
+        for time in d[name]["transverse_ms"].values[equation.row[members[:, k]]]
+    }
+    return (
+        np.zeros((len(members), 0))
+        if relaxes and len(echoes) > 1
+        else members / members.sum(axis=0)
+    )

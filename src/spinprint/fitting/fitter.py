@@ -1,28 +1,38 @@
-"""Fitting voxels in blocks, on several threads, by whichever method the model needs."""
+"""Fitting voxels in blocks, on several threads, by the method that the options name."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
+from typing import TypeVar
 
 import numpy as np
 
 from spinprint.fitting.advice import Misfits, warn_of_weights
-from spinprint.fitting.directions import Estimator, check_axes
-from spinprint.fitting.mixture import Mixture
-from spinprint.fitting.noise import Noise
-from spinprint.fitting.search import Columns, Levels, Search
+from spinprint.fitting.deconvolution import Deconvolution
+from spinprint.fitting.directions import Directions, check_axes
+from spinprint.fitting.noise import Levels, Noise
+from spinprint.fitting.nonlinearity import Gains
+from spinprint.fitting.posterior import Posterior
+from spinprint.fitting.prior import Prior
+from spinprint.fitting.search import Search
 from spinprint.inputs.errors import InputError
+from spinprint.model import rician
 from spinprint.model.equation import Equation
+from spinprint.model.forward import Forward
 from spinprint.model.options import MOST_FASCICLES
-from spinprint.model.prediction import Predictor
-from spinprint.model.results import Results, Role, Variable
+from spinprint.model.results import Results
+from spinprint.model.tissue import read_tissue
 from spinprint.protocols.protocol import Floats
 from spinprint.solvers.walk.cpu import available_threads
 
+Found = TypeVar("Found")
+# Signal values in one block of the posterior.
+BLOCK_VALUES = 2**15
 
-def _count_threads(threads: int | None) -> int:
+
+def count_threads(threads: int | None) -> int:
     if threads is None:
         return available_threads()
     if not isinstance(threads, Integral) or threads < 1:
@@ -30,47 +40,80 @@ def _count_threads(threads: int | None) -> int:
     return int(threads)
 
 
-def _described(columns: Columns) -> Results:
-    fixed = {"direction": Role.DIRECTION, "odf": Role.ODF, "m0": Role.M0}
-    fixed |= dict.fromkeys(["rmse", "r2", "sigma", "misfit"], Role.QUALITY)
-    ends = {"_sd": Role.SD, "_mean": Role.MEAN, "_at_edge": Role.AT_EDGE}
-    ends |= {"weight": Role.WEIGHT, "entry": Role.ENTRY}
-    variables = {}
-    for name, values in columns.items():
-        end = next((end for end in ends if name.endswith(end)), "")
-        role = fixed.get(name) or ends.get(end, Role.PARAMETER)
-        value = name.removesuffix(end) if end.startswith("_") else None
-        variables[name] = Variable(values, role, values.ndim > 1 and name != "odf", value)
-    return Results(variables)
+@dataclass(frozen=True)
+class _Block:
+    signals: Floats
+    directions: Floats
+    levels: Levels
+    deviation: Floats | None
+
+
+@dataclass(frozen=True)
+class _Methods:
+    fit: Search | Posterior
+    directions: Directions | Deconvolution | None  # for a search without peaks
+    gains: Gains | None
 
 
 class Fitter:
-    """No block depends on another, or on the number of threads."""
+    """No voxel's result depends on another voxel, or on the number of threads."""
 
-    def __init__(self, model: Equation, peaks: int | None, threads: int | None) -> None:
+    def __init__(
+        self, equation: Equation, peaks: int | None, threads: int | None, prior: Prior | None = None
+    ) -> None:
         """`peaks` is how many directions a voxel will come with, or None if none will."""
         from threadpoolctl import ThreadpoolController
 
-        self.model, self.gradients, options = model, model.gradients, model.options
-        self._threads = _count_threads(threads)
+        options = equation.options
+        self.equation, self.gradients, self.method = equation, equation.gradients, options.method
+        self._threads, self._prior = count_threads(threads), prior
         most = MOST_FASCICLES[options.model]
-        self._estimates = peaks is None and model.has_axis and most > 1
+        self._estimates = peaks is None and equation.has_axis and most > 1
         self._fascicles = (most if self._estimates else 1) if peaks is None else peaks
         self._libraries = ThreadpoolController()
-        if self._estimates or (options.model == "odf" and model.has_axis):
-            check_axes(model.gradients, "give peaks" if most > 1 else "use model powder")
-        self._noise = Noise(model.gradients, model.group)
-        self._estimator = Estimator(model) if self._estimates and options.on_grid else None
-        self._method: Search | Mixture
-        if options.on_grid:
-            self._method = Search(model)
+        if self._estimates or (options.model == "odf" and equation.has_axis):
+            check_axes(equation.gradients, "give peaks" if most > 1 else "use model powder")
+        self._noise = Noise(equation.gradients, equation.group)
+        self._size = int(np.clip(BLOCK_VALUES // len(equation.water), 8, 256))
+        if self.method == "search":
             # Short enough that an interruption is answered within about a second.
-            pairs = len(model.tissue.entries) ** max(1, self._fascicles)
-            self._block = int(np.clip(10**9 // pairs, 1, 128))
-        else:
-            self._method, self._block = Mixture(model, self._noise, self._estimates), 64
-        self.misfits = Misfits(model, self._noise)
-        warn_of_weights(model)
+            pairs = len(equation.tissue.entries) ** max(1, self._fascicles)
+            self._size = int(np.clip(10**9 // pairs, 1, 128))
+        self._nominal = self._methods(None)
+        self._deviated: _Methods | None = None
+        self.misfits = Misfits(equation, self._noise)
+        warn_of_weights(equation)
+
+    def _methods(self, gains: Gains | None) -> _Methods:
+        equation, noise = self.equation, self._noise
+        if self.method == "search":
+            directions: Directions | Deconvolution | None = None
+            if self._estimates and (gains or equation.gradients.shape is not None):
+                directions = Directions(equation, noise, gains)
+            elif self._estimates:
+                directions = Deconvolution(equation)
+            return _Methods(Search(equation, gains), directions, gains)
+        posterior = Posterior(equation, noise, self._estimates, gains)
+        return _Methods(
+            posterior.with_prior(self._prior) if self._prior else posterior, None, gains
+        )
+
+    def _chosen(self, deviation: Floats | None) -> _Methods:
+        if deviation is None:
+            return self._nominal
+        self._deviated = self._deviated or self._methods(Gains(self.equation))
+        return self._deviated
+
+    def use_prior(self, prior: Prior) -> None:
+        """Take this prior from now on. It is quicker than making another Fitter."""
+
+        def renewed(methods: _Methods) -> _Methods:
+            if isinstance(methods.fit, Search):
+                return methods
+            return replace(methods, fit=methods.fit.with_prior(prior))
+
+        self._prior, self._nominal = prior, renewed(self._nominal)
+        self._deviated = self._deviated and renewed(self._deviated)
 
     def __call__(
         self,
@@ -78,67 +121,115 @@ class Fitter:
         peaks: Floats | None,
         sigma: Floats,
         advance: Callable[[int], None] = lambda voxels: None,
+        deviation: Floats | None = None,
     ) -> Results:
-        """Results by name, one row a voxel. `advance` is told how many more voxels are done."""
-        usable = np.flatnonzero(np.isfinite(signals).all(axis=1) & (signals > 0).any(axis=1))
-        advance(len(signals) - len(usable))
+        """One row a voxel.
 
-        def fit_block(rows: np.ndarray) -> tuple[Columns, Floats]:
-            return self._fit(signals[rows], None if peaks is None else peaks[rows], sigma[rows])
+        `sigma` is NaN where it is not given. `deviation` (voxel × 3 × 3) multiplies each voxel's
+        gradients. `advance` is told how many more voxels are done.
+        """
+        methods, results, done = self._chosen(deviation), self.columns(len(signals)), 0
+        blocks = self._each(
+            lambda block: self._fit(methods, block), signals, peaks, sigma, deviation
+        )
+        for rows, (found, allowed) in blocks:
+            results.put(rows, found)
+            self.misfits.count(signals[rows], sigma[rows], found, allowed)
+            advance(len(rows))
+            done += len(rows)
+        advance(len(signals) - done)
+        return results
 
-        columns = self.columns(len(signals))
-        blocks = [usable[k : k + self._block] for k in range(0, len(usable), self._block)]
-        pool = ThreadPoolExecutor(self._threads)
-        with self._libraries.limit(limits=1), warnings.catch_warnings():
-            # In background noise, deconvolution can swap two constraints for ever. Either will do.
-            warnings.filterwarnings("ignore", "maximum number of iterations exceeded")
-            try:
-                for rows, (found, allowed) in zip(blocks, pool.map(fit_block, blocks), strict=True):
-                    for name, column in found.items():
-                        columns[name][rows] = column
-                    self.misfits.count(signals[rows], sigma[rows], found, allowed)
-                    advance(len(rows))
-            finally:
-                pool.shutdown(cancel_futures=True)
-        return columns
+    def evidence(
+        self, signals: Floats, peaks: Floats | None, sigma: Floats, deviation: Floats | None = None
+    ) -> Floats:
+        """What `learn_prior` needs: a row for each voxel that can be fitted."""
+        posterior = self._chosen(deviation).fit
+        assert isinstance(posterior, Posterior) and self._prior is None
+
+        def masses(block: _Block) -> Floats:
+            raw = posterior.run(
+                block.signals, block.directions, block.levels, block.deviation, True
+            )
+            assert raw.evidence is not None
+            return raw.evidence[:, : raw.evidence.shape[1] - self.equation.options.csf].astype("f4")
+
+        parts = [part for _, part in self._each(masses, signals, peaks, sigma, deviation)]
+        return np.concatenate([masses(self._block(signals[:0], None, sigma[:0], None)), *parts])
 
     def columns(self, count: int) -> Results:
         """The results for `count` voxels that are not fitted."""
-        none, _ = self._fit(np.empty((0, len(self.model.water))), None, np.empty(0))
-        return _described(none).left_out(count)
+        return self._blank.left_out(count)
 
     @cached_property
-    def predict(self) -> Predictor:
-        """From results to their signals, voxel × measurement."""
-        return Predictor(self.model)
+    def _blank(self) -> Results:
+        none = np.empty((0, len(self.equation.water)))
+        return self._fit(self._nominal, self._block(none, None, np.empty(0), None))[0]
 
-    def _fit(self, signals: Floats, peaks: Floats | None, sigma: Floats) -> tuple[Columns, Floats]:
-        """The results, and the largest misfit that chance allows in each voxel."""
-        levels = Levels(sigma.copy(), np.full(len(sigma), np.inf))
-        if (unknown := np.isnan(sigma)).any():
-            magnitudes = self.model.options.noise == "rician"
-            levels.sigma[unknown], levels.freedom[unknown] = self._noise(
-                signals if unknown.all() else signals[unknown], magnitudes
+    def predict(self, results: Results) -> Floats:
+        """The results' signals at the nominal gradients, voxel × measurement."""
+        signals = self._forward.signal(read_tissue(self.equation, results))
+        if self.equation.options.noise == "rician":
+            signals = rician.magnitude(signals, results["sigma"][:, None])
+        return np.where(np.isnan(results["rmse"])[:, None], np.nan, signals)
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self.equation)
+
+    def _each(
+        self,
+        work: Callable[[_Block], Found],
+        signals: Floats,
+        peaks: Floats | None,
+        sigma: Floats,
+        deviation: Floats | None,
+    ) -> Iterator[tuple[np.ndarray, Found]]:
+        """The rows of each block of voxels that can be fitted, and what `work` makes of it."""
+        usable = np.flatnonzero(np.isfinite(signals).all(axis=1) & (signals > 0).any(axis=1))
+        blocks = [usable[k : k + self._size] for k in range(0, len(usable), self._size)]
+        gains = self._chosen(deviation).gains
+
+        def run(rows: np.ndarray) -> Found:
+            own = None if deviation is None else np.ascontiguousarray(deviation[rows], float)
+            if gains and own is not None:
+                gains.of(own)
+            return work(
+                self._block(signals[rows], None if peaks is None else peaks[rows], sigma[rows], own)
             )
-        found = self._method(signals, self._directions(signals, peaks), levels)
-        allowed = np.sqrt(levels.allowed(found.pop("freedom")))
-        order = np.argsort(-found["weight"], axis=1, kind="stable") if self._estimates else None
-        for name, column in found.items():
-            if column.ndim > 1 and name != "odf":
-                if order is not None:
-                    column = column[np.arange(len(order))[:, None], order]
-                found[name] = column[:, : self._fascicles]
-        return found, allowed
 
-    def _directions(self, signals: Floats, peaks: Floats | None) -> Floats:
-        if self._estimator and len(signals):
-            return self._estimator(signals)
-        directions = np.zeros((len(signals), 2 if self.model.options.on_grid else 3, 3))
-        if peaks is None:
-            # Entries without a direction stay as they were built, along z.
-            directions[:, 0, 2] = self.model.options.model != "powder"
-            return directions
-        length = np.hypot.reduce(peaks, axis=2, keepdims=True)
-        present = np.isfinite(length) & (length > 0)
-        np.divide(peaks, length, out=directions[:, : peaks.shape[1]], where=present)
-        return directions
+        pool = ThreadPoolExecutor(self._threads)
+        with self._libraries.limit(limits=1):
+            try:
+                yield from zip(blocks, pool.map(run, blocks), strict=True)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _block(
+        self, signals: Floats, peaks: Floats | None, sigma: Floats, deviation: Floats | None
+    ) -> _Block:
+        options = self.equation.options
+        directions = np.zeros((len(signals), 2 if self.method == "search" else 3, 3))
+        if peaks is not None:
+            length = np.hypot.reduce(peaks, axis=2, keepdims=True)
+            present = np.isfinite(length) & (length > 0)
+            np.divide(peaks, length, out=directions[:, : peaks.shape[1]], where=present)
+        elif not self.equation.has_axis and options.model != "powder":
+            directions[:, 0, 2] = 1  # entries without a direction stay as they were built, along z
+        levels = self._noise.levels(signals, sigma, options.noise == "rician")
+        return _Block(signals, directions, levels, deviation)
+
+    def _fit(self, methods: _Methods, block: _Block) -> tuple[Results, Floats]:
+        """The results, and the largest misfit that chance allows in each voxel."""
+        directions = block.directions
+        if methods.directions:
+            directions = methods.directions(block.signals, block.levels, block.deviation)
+        found, freedom = methods.fit(block.signals, directions, block.levels, block.deviation)
+        order = np.argsort(-found["weight"], axis=1, kind="stable")
+        for name, variable in found.variables.items():
+            if variable.by_fascicle:
+                values = variable.values
+                if self._estimates:  # the heaviest comes first
+                    values = values[np.arange(len(order))[:, None], order]
+                found.variables[name] = replace(variable, values=values[:, : self._fascicles])
+        return found, np.sqrt(block.levels.allowed(freedom))

@@ -6,21 +6,17 @@ shell, and grids in q-space alike, and owes nothing to a dictionary.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
 from spinprint.model import rician
 from spinprint.model.gradients import Gradients
-from spinprint.protocols.directions import spread
-from spinprint.protocols.protocol import S_MM2, Floats
+from spinprint.model.tensors import tensor_signals
+from spinprint.protocols.protocol import Floats
 
 # Measurements that are taken together. Set-up grows with the cube of this.
 BLOCK = 320
-# Axial and radial diffusivities, in µm²/ms. Each is taken at all of AXES.
-TENSORS = ((2.4, 0.0), (1.7, 0.0), (1.0, 0.0), (2.2, 0.5), (0.4, 0.0), (3.0, 3.0), (0.0, 0.0))
-AXES = 160
 # Bands of components, by the most that such a tensor typically leaks into one, beside its signal
 # without gradient.
 LEAKS = np.array([1e-4, 1e-3, 3e-3, 0.01, 0.02, 0.04])
@@ -32,6 +28,22 @@ CLEANEST = 1e-5
 
 
 @dataclass(frozen=True)
+class Levels:
+    """Each voxel's noise level, which owes nothing to the dictionary."""
+
+    sigma: Floats  # NaN where none can be had
+    freedom: Floats  # the degrees of freedom behind it; infinite where it was given
+
+    def allowed(self, freedom: Floats) -> Floats:
+        """How many times σ² a residual's variance can be by chance, at two sd.
+
+        The quantiles of χ² are Wilson and Hilferty's.
+        """
+        own, level = 2 / 9 / freedom, 2 / 9 / np.maximum(self.freedom, 2)
+        return np.maximum(1 - own + 2 * np.sqrt(own), 1 / (1 - level - 2 * np.sqrt(level))) ** 3
+
+
+@dataclass(frozen=True)
 class _Block:
     rows: Integers
     components: Floats  # row × component: orthonormal, the cleanest first
@@ -40,9 +52,9 @@ class _Block:
 
 class Noise:
     def __init__(self, gradients: Gradients, group: Integers) -> None:
-        """Measurements of one `group` share their timing and echo. Negative ones are not used."""
+        """Measurements of one `group` share their waveform and echo."""
         self._blocks = []
-        for label in np.unique(group[group >= 0]):
+        for label in np.unique(group):
             members = np.flatnonzero(group == label)
             members = members[np.argsort(gradients.b_s_mm2[members], kind="stable")]
             for rows in np.array_split(members, -(-len(members) // BLOCK)):
@@ -54,6 +66,14 @@ class Noise:
         self._freedom = self._leverage.sum(axis=0).round()
         # The share of noise that smoothing keeps.
         self.kept = 1 - self._leverage[:, -1]
+
+    def levels(self, signals: Floats, sigma: Floats, magnitudes: bool) -> Levels:
+        """The given `sigma`, and each voxel's own where that is NaN."""
+        levels = Levels(sigma.copy(), np.full(len(sigma), np.inf))
+        if (unknown := np.isnan(sigma)).any():
+            own = signals if unknown.all() else signals[unknown]
+            levels.sigma[unknown], levels.freedom[unknown] = self(own, magnitudes)
+        return levels
 
     def __call__(self, signals: Floats, magnitudes: bool) -> tuple[Floats, Floats]:
         """σ, or NaN where too few components are free of signal; and its degrees of freedom."""
@@ -84,20 +104,8 @@ class Noise:
         return smooth
 
 
-def tensor_signals(b_s_mm2: Floats, direction: Floats, centred: bool = False) -> Floats:
-    """measurement × tensor. If `centred`, less each one's mean over orientations."""
-    b, square = b_s_mm2[:, None] * S_MM2, (direction @ _axes().T) ** 2
-    parts = [np.exp(-b * (low + (high - low) * square)) for high, low in TENSORS]
-    return np.hstack([part - centred * part.mean(axis=1, keepdims=True) for part in parts])
-
-
-@cache
-def _axes() -> Floats:
-    return spread(AXES)
-
-
 def _block(gradients: Gradients, rows: Integers) -> _Block:
-    signals = tensor_signals(gradients.b_s_mm2[rows], gradients.direction[rows])
+    signals = tensor_signals(gradients.take(rows))
     power, components = np.linalg.eigh(signals @ signals.T / signals.shape[1])
     used = power < LEAKS[-1] ** 2
     band = (power[used, None] < LEAKS**2).astype(float)

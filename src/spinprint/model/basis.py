@@ -1,62 +1,88 @@
 """Entries at any direction, in the few functions that they share.
 
-Within a shell (one timing, echo and b) a rotated entry is a polynomial in the squared cosine
-between gradient and fascicle. Over all shells, a dictionary's polynomials span a few dozen
+Within a shell (one waveform, echo and b) a rotated entry is a Legendre series in the cosine between
+gradient and fascicle. Over all shells, a dictionary's series span a few dozen
 dimensions. So only those basis functions are rotated in a voxel, however many entries there are.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
+from spinprint.dictionary.harmonics import harmonic_factors
 from spinprint.dictionary.legendre import (
     TOLERANCE,
-    Factors,
     Integers,
     even_legendre,
     legendre_factors,
     low_rank,
-    projection,
     rank,
 )
+from spinprint.dictionary.shells import Shells
+from spinprint.dictionary.sphere import Y0, azimuthal_orders, degrees, harmonics
+from spinprint.model.gradients import Gradients
+from spinprint.protocols.directions import Z
 from spinprint.protocols.protocol import Floats
+
+if TYPE_CHECKING:
+    from spinprint.dictionary.reader import Dictionary
 
 # Columns held before they are compressed again: this bounds memory under many timings.
 MOST_COLUMNS = 512
+# A waveform's lack of symmetry is left out where it adds less than this to an entry, beside its
+# signal without gradient and in the root mean square over orientations.
+ASYMMETRY = 3e-4
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Entry i at cosine c with measurement m is Σ T_k(2c² − 1) table[shell[m], k]·coordinates[i].
+    """Entry i along u gives Σ_t Σ_l P_2l(u · axes[t, m]) table[shell[m], t, l] · coordinates[i].
 
-    T_k is Chebyshev's polynomial. The coordinates' columns are orthonormal, and the functions
-    come in falling order of their share in the entries.
+    A gradient with an axis of symmetry needs one layer t, and any other needs several. The
+    coordinates' columns are orthonormal, and the functions come in falling order of their share in
+    the entries.
     """
 
-    table: Floats  # shell × term × function
+    table: Floats  # shell × layer × order × function
     shell: Integers  # measurement
+    axes: Floats  # layer × measurement × 3
     coordinates: Floats  # entry × function
 
+    def take(self, rows: Integers) -> "Basis":
+        return replace(self, shell=self.shell[rows], axes=self.axes[:, rows])
 
-def standing_basis(signal: Floats) -> Basis:
-    """For entries (entry × measurement) that no direction changes."""
+    def shares(self) -> Floats:
+        """Each shell's share of the measurements."""
+        return np.bincount(self.shell, minlength=len(self.table)) / len(self.shell)
+
+    def weighted(self) -> Floats:
+        """The table, scaled so that an entry's squares sum to about its mean square signal."""
+        orders = 4 * np.arange(self.table.shape[2]) + 1
+        return self.table * np.sqrt(self.shares()[:, None] / orders)[:, None, :, None]
+
+
+def standing_basis(signal: Floats, shell: Integers | None = None) -> Basis:
+    """For entries (entry × shell) that no direction changes. A shell may be one measurement."""
     count = signal.shape[1]
     coordinates, values, functions = np.linalg.svd(signal, full_matrices=False)
     kept = rank(coordinates * values, TOLERANCE * np.abs(signal).max() * np.sqrt(count))
-    table = (functions[:kept].T * values[:kept])[:, None]
-    return Basis(table, np.arange(count), coordinates[:, :kept])
+    table = (functions[:kept].T * values[:kept])[:, None, None]
+    shell = np.arange(count) if shell is None else shell
+    return Basis(table, shell, np.zeros((1, len(shell), 3)), coordinates[:, :kept])
 
 
-def rotation_basis(
-    dictionary: Any, protocol: str, entries: Integers, rows: Integers, b_s_mm2: Floats
+def linear_basis(
+    dictionary: "Dictionary", protocol: str, entries: Integers, rows: Integers, at: Gradients
 ) -> Basis:
-    """For measurements at `b_s_mm2`, with the timings and echoes of the protocol's `rows`."""
-    shell, factors = legendre_factors(dictionary, protocol, entries, b_s_mm2, rows)
+    """For gradients with one axis, which have the timings and echoes of the protocol's `rows`."""
+    shell, factors = legendre_factors(dictionary, protocol, entries, at.b_s_mm2, rows)
     share = np.sqrt(np.bincount(shell) / len(shell))
     parts, scores = [], np.zeros((len(entries), 0))
-    for part in map(_in_chebyshev_terms, factors):
+    for part in factors:
         weighted = (part.right * share[part.shells, None]).reshape(len(part.right), -1)
         # The triangle has the same inner products as all the timing's shells, in few columns.
         block = part.left @ np.transpose(np.linalg.qr(weighted.T, mode="r"))
@@ -64,45 +90,94 @@ def rotation_basis(
         if scores.shape[1] > MOST_COLUMNS:
             scores = low_rank(scores, TOLERANCE * part.scale / 8)[0]
         parts.append(part)
-    tolerance = TOLERANCE * parts[0].scale
     coordinates, values, _ = np.linalg.svd(scores, full_matrices=False)
-    coordinates = coordinates[:, : rank(coordinates * values, tolerance)]
-
-    terms = max(part.right.shape[2] for part in parts)
-    table = np.zeros((len(share), terms, coordinates.shape[1]))
+    coordinates = coordinates[:, : rank(coordinates * values, TOLERANCE * parts[0].scale)]
+    orders = max(part.right.shape[2] for part in parts)
+    table = np.zeros((len(share), 1, orders, coordinates.shape[1]))
     for part in parts:
         functions = np.tensordot(part.right, part.left.T @ coordinates, (0, 0))
-        table[part.shells, : part.right.shape[2]] = functions
-    # The search skips a shell's trailing zeros, and low b needs few terms.
-    reach = np.abs(table) @ np.abs(coordinates).max(axis=0)
-    needed = np.cumsum(reach[:, ::-1] ** 2, axis=1)[:, ::-1] > (tolerance / 2) ** 2
-    needed[:, 0] = True
-    return Basis((table * needed[..., None])[:, : needed.sum(axis=1).max()], shell, coordinates)
+        table[part.shells, 0, : part.right.shape[2]] = functions
+    return Basis(table, shell, at.direction[None], coordinates)
 
 
-def _in_chebyshev_terms(part: Factors) -> Factors:
-    orders = part.right.shape[2]
+def waveform_basis(
+    dictionary: "Dictionary", protocol: str, entries: Integers, shells: Shells
+) -> Basis:
+    """For any waveform. A harmonic of degree l is a sum of P_l about 2l + 1 axes."""
+    factors = harmonic_factors(dictionary, protocol, entries, shells)
+    degree, order = degrees(factors.orders), azimuthal_orders(factors.orders)
+    largest = np.abs(factors.coordinates).max(axis=0)
+    scale = Y0 * np.abs(factors.table[:, 0] @ factors.coordinates.T).max()
+    asymmetry = np.zeros((len(shells), factors.orders))
+    for k in range(1, factors.orders):
+        part = factors.table[:, (degree == 2 * k) & (order != 0)]
+        asymmetry[:, k] = Y0 * np.linalg.norm(np.abs(part) @ largest, axis=1)
+    needed = asymmetry > ASYMMETRY * scale
+    axes = _layer_axes(int(np.flatnonzero(needed.any(axis=0)).max(initial=0)))
+    at_axes = harmonics(axes, factors.orders) * 4 * np.pi / (2 * degree + 1)
+    table = np.zeros((len(shells), len(axes), factors.orders, factors.table.shape[2]))
+    for k in range(factors.orders):
+        own, zonal = degree == 2 * k, k * (2 * k + 1)
+        table[:, 0, k] = factors.table[:, zonal] / at_axes[0, zonal]
+        if (members := needed[:, k]).any():
+            inverse = np.linalg.pinv(at_axes[:, own].T)
+            table[members, :, k] = inverse @ factors.table[members][:, own]
+    turned = np.einsum("mab,tb->tma", shells.rotation, axes)
+    return Basis(table, shells.shell, turned, factors.coordinates)
+
+
+@cache
+def _layer_axes(order: int) -> Floats:
+    """4·order + 1 axes, z first, about which P_l spans each degree l up to 2·order."""
+    degree = degrees(order + 1)
+
+    def condition(axes: Floats) -> float:
+        values = harmonics(axes, order + 1)
+        return max(np.linalg.cond(values[:, degree == 2 * k]) for k in range(order + 1))
+
+    drawn = np.random.default_rng(0).normal(size=(40 if order else 1, 4 * order + 1, 3))
+    drawn[:, 0] = Z
+    return min(drawn / np.linalg.norm(drawn, axis=2, keepdims=True), key=condition)
+
+
+def join_bases(bases: Sequence[Basis]) -> Basis:
+    """The same entries under one set of measurements after another."""
+    if len(bases) == 1:
+        return bases[0]
+    scores = np.hstack([embedding(basis) for basis in bases])
+    coordinates, values, _ = np.linalg.svd(scores, full_matrices=False)
+    scale = np.linalg.norm(scores, axis=1).max()
+    coordinates = coordinates[:, : rank(coordinates * values, TOLERANCE * scale)]
+    layers, orders = np.max([basis.table.shape[1:3] for basis in bases], axis=0)
+    tables, shell, axes, count = [], [], [], 0
+    for basis in bases:
+        _, own_layers, own_orders, _ = basis.table.shape
+        widths = [(0, 0), (0, layers - own_layers), (0, orders - own_orders), (0, 0)]
+        tables.append(np.pad(basis.table @ (basis.coordinates.T @ coordinates), widths))
+        axes.append(np.pad(basis.axes, [(0, layers - own_layers), (0, 0), (0, 0)]))
+        shell.append(count + basis.shell)
+        count += len(basis.table)
+    return Basis(np.concatenate(tables), np.concatenate(shell), np.hstack(axes), coordinates)
+
+
+def chebyshev_table(basis: Basis) -> Floats:
+    """(shell and layer) × term × function, in Chebyshev polynomials of 2 cos² − 1.
+
+    The search skips a shell's trailing zeros, and a low b needs few terms.
+    """
+    orders = basis.table.shape[2]
     points = chebpts1(orders)
     legendre = even_legendre(np.sqrt((points + 1) / 2), orders)
-    conversion = np.linalg.solve(chebvander(points, orders - 1), legendre).T
-    return replace(part, right=part.right @ conversion)
+    table = np.linalg.solve(chebvander(points, orders - 1), legendre) @ basis.table
+    table = table.reshape(-1, *table.shape[2:])
+    reach = np.abs(table) @ np.abs(basis.coordinates).max(axis=0)
+    tolerance = TOLERANCE / 2 * np.abs(basis.table[:, 0, 0] @ basis.coordinates[:64].T).max()
+    needed = np.cumsum(reach[:, ::-1] ** 2, axis=1)[:, ::-1] > tolerance**2
+    needed[:, 0] = True
+    return np.asarray((table * needed[..., None])[:, : needed.sum(axis=1).max()])
 
 
-def legendre_table(basis: Basis) -> Floats:
-    """shell × order × function"""
-    terms = basis.table.shape[1]
-    cosine, to_series = projection(terms)
-    return np.asarray((chebvander(2 * cosine**2 - 1, terms - 1).T @ to_series).T @ basis.table)
-
-
-def order_measure(table: Floats, shell: Integers) -> Floats:
-    """Times this, a Legendre table's squares sum to the signal's mean square."""
-    share = np.bincount(shell, minlength=len(table)) / len(shell)
-    return np.asarray(np.sqrt(share[:, None] / (4 * np.arange(table.shape[1]) + 1))[..., None])
-
-
-def embedding(table: Floats, shell: Integers, coordinates: Floats) -> Floats:
+def embedding(basis: Basis) -> Floats:
     """Entries as points whose distances are those of their signals, in the root mean square."""
-    weighted = (table * order_measure(table, shell)).reshape(-1, table.shape[2])
-    squares, axes = np.linalg.eigh(weighted.T @ weighted)
-    return np.asarray(coordinates @ axes * np.sqrt(np.maximum(squares, 0)))
+    weighted = basis.weighted().reshape(-1, basis.table.shape[3])
+    return np.asarray(basis.coordinates @ np.transpose(np.linalg.qr(weighted, mode="r")))

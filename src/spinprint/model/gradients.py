@@ -1,9 +1,10 @@
 """A scan's own b-values and directions, and how they meet the dictionary's protocol."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,35 +13,94 @@ from spinprint.dictionary.rotation import HEADROOM
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.checks import check_b, check_count, refuse
 from spinprint.protocols.directions import B0_S_MM2, normalise
+from spinprint.protocols.equivalence import rotations_onto
 from spinprint.protocols.fsl import read_bval, read_fsl
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-Table = ArrayLike | str | PathLike[str]
+Table = ArrayLike | str | PathLike[str] | Sequence[ArrayLike | str | PathLike[str]]
 
 
 @dataclass(frozen=True)
 class Gradients:
     b_s_mm2: Floats
-    direction: Floats  # measurement × 3, unit vectors; zero without gradient
+    direction: Floats  # measurement × 3, unit vectors; zero without gradient or after averaging
     source: str  # for messages
+    # Only where some waveform has several axes. Both are measurement × 3 × 3: the rotation from the
+    # waveform's own frame to the gradients' axes, and its b-tensor over b in its own frame.
+    rotation: Floats | None = None
+    shape: Floats | None = None
+    parts: tuple[int, ...] = ()  # how many measurements each joined table has
 
     def locate(self, row: int) -> str:
         return f"{self.source}, measurement {row + 1}"
 
+    def weighted(self) -> NDArray[np.int64]:
+        """The measurements that are no b0."""
+        return np.flatnonzero(self.b_s_mm2 > min(B0_S_MM2, self.b_s_mm2.max() / 20))
 
-def read_gradients(bval: Table | None, bvec: Table | None) -> Gradients | None:
-    """The table in two FSL files or two arrays; None if neither is given."""
+    def take(self, rows: NDArray[np.int64] | slice) -> "Gradients":
+        rotation, shape = (None if x is None else x[rows] for x in (self.rotation, self.shape))
+        return Gradients(self.b_s_mm2[rows], self.direction[rows], self.source, rotation, shape)
+
+    def frames(self) -> tuple[Floats, Floats]:
+        """`rotation` and `shape`, also for linear encoding."""
+        if self.rotation is not None and self.shape is not None:
+            return self.rotation, self.shape
+        linear = self.direction.any(axis=1, keepdims=True).reshape(-1, 1, 1)
+        shape = np.where(linear, np.diag([0.0, 0, 1]), np.eye(3) / 3)
+        return rotations_onto(self.direction), shape
+
+
+def join_gradients(tables: Sequence[Gradients]) -> Gradients:
+    """One table after another, as for several protocols."""
+    if len(tables) == 1:
+        return tables[0]
+    rotation = shape = None
+    if any(table.shape is not None for table in tables):
+        rotation, shape = map(np.concatenate, zip(*(t.frames() for t in tables), strict=True))
+    return Gradients(
+        np.concatenate([table.b_s_mm2 for table in tables]),
+        np.concatenate([table.direction for table in tables]),
+        " and ".join(dict.fromkeys(table.source for table in tables)),
+        rotation,
+        shape,
+        tuple(len(table.b_s_mm2) for table in tables),
+    )
+
+
+def read_gradients(
+    bval: Table | None, bvec: Table | None, averaged: bool = False
+) -> Gradients | None:
+    """The table in two FSL files or two arrays; None if neither is given.
+
+    Two lists of them give one table for each protocol. If the measurements may be `averaged` over
+    directions, a zero vector is allowed at any b.
+    """
     if bval is None and bvec is None:
         return None
     if bval is None or bvec is None:
         raise InputError("bval and bvec go together: give both or neither")
+    if _is_list_of_tables(bval, 1) and _is_list_of_tables(bvec, 2):
+        if len(bval) != len(bvec):
+            raise InputError(f"there are {len(bval)} bval tables, but {len(bvec)} bvec tables")
+        return join_gradients([_read(*pair, averaged) for pair in zip(bval, bvec, strict=True)])
+    return _read(bval, bvec, averaged)
+
+
+def _is_list_of_tables(value: object, dimensions: int) -> TypeGuard[Sequence[Table]]:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return isinstance(value[0], str | PathLike) or np.ndim(value[0]) == dimensions
+
+
+def _read(bval: Table, bvec: Table, averaged: bool) -> Gradients:
     if isinstance(bvec, str | PathLike):
         if not isinstance(bval, str | PathLike):
             raise InputError("bvec is a file but bval is not: give two files or two arrays")
-        return Gradients(*read_fsl(Path(bval), Path(bvec)), str(bval))
+        return Gradients(*read_fsl(Path(bval), Path(bvec), averaged), str(bval))
     b = read_bval(Path(bval)) if isinstance(bval, str | PathLike) else numbers(bval, "bval").ravel()
     vectors = numbers(bvec, "bvec")
     if vectors.shape != (len(b), 3):
@@ -50,12 +110,13 @@ def read_gradients(bval: Table | None, bvec: Table | None) -> Gradients | None:
     check_count(len(b), "bval")
     check_b(b, lambda row: f"bval, measurement {row + 1}")
     vectors = np.where(np.isfinite(vectors).all(axis=1, keepdims=True), vectors, 0.0)
-    return Gradients(*normalise(b, vectors, lambda row: f"bvec, measurement {row + 1}"), "bval")
+    table = normalise(b, vectors, lambda row: f"bvec, measurement {row + 1}", averaged)
+    return Gradients(*table, "bval")
 
 
-def numbers(values: Any, name: str) -> Floats:
+def numbers(values: object, name: str) -> Floats:
     try:
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(np.asarray(values)):
             raise TypeError("they are complex")
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:

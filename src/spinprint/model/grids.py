@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spinprint.dictionary.index import given_parameters
 from spinprint.dictionary.legendre import Integers
 from spinprint.protocols.protocol import Floats
 
@@ -16,44 +17,53 @@ if TYPE_CHECKING:
 # These name a random pack. No tissue lies between two of their values.
 LABELS = ("repeat", "count")
 MAX_AXES = 8
-# The prior's cells along an axis, and in all. A fit's time grows with their number.
-FEWEST_CELLS, ENOUGH_CELLS, MOST_CELLS = 3, 12, 20
-CELL_BUDGET = 400
-# Gaussians this wide, beside their spacing, sum to within 8 % of flat.
-CELL_SD = 0.4
 
 
 @dataclass(frozen=True)
 class Grid:
     knots: list[Floats]  # rising, for each parameter; one value, or NaN, where it is fixed
     members: Integers  # with an axis for each parameter: places among the chosen entries
+    substrate: str
 
 
 @dataclass(frozen=True)
-class Cells:
-    """A prior that gives equal mass to each step of a grid, as a sum of Gaussians."""
+class Interpolant:
+    """A vector function of the parameters, known at the entries and cubic between them."""
 
-    grid: Integers
-    centre: Floats  # cell × parameter
-    sd: Floats  # cell × axis
-    prior: Floats
+    axes: int  # only the first parameters have several knots
+    grids: list[tuple[list[list[float]], list[int]]]  # each one's knots, and its entries in C order
+    values: Floats  # entry × value
+
+    def at(self, grid: Integers, points: Floats, slopes: bool = False) -> Floats:
+        """point × row × value. The first row is the function; `slopes` adds one for each axis."""
+        from spinprint.model import _equation
+
+        out = np.empty((len(grid), 1 + slopes * self.axes, self.values.shape[1]))
+        _equation.interpolate(self, grid, np.ascontiguousarray(points, float), out)
+        return out
 
 
 class Grids:
+    """Some entries, split into whole grids. The parameters that are interpolated come first."""
+
     def __init__(self, index: "DataFrame", varied: Sequence[str]) -> None:
         """`index` holds the chosen entries. Parameters that none of them has are left out."""
-        self.names = [name for name in varied if index[name].notna().any()]
-        self.values = index[self.names].to_numpy(float)
-        parameters = index.iloc[:, : list(index.columns).index("intra_fraction")]
-        labels = list(parameters.select_dtypes(exclude="number"))
-        labels += [name for name in self.names if name in LABELS]
-        groups = index[labels].astype(str).groupby(labels, dropna=False, sort=False).indices
+        given = given_parameters(index)
+        self.listed = [name for name in varied if given[name].notna().any()]
+        self.values = given[self.listed].to_numpy(float)
+        self._substrates = index["substrate"].to_numpy()
+        labels = list(given.select_dtypes(exclude="number"))
+        labels += [name for name in self.listed if name in LABELS]
+        groups = given[labels].astype(str).groupby(labels, dropna=False, sort=False).indices
         found = [grid for members in groups.values() for grid in self._whole(members)]
-        # The kernel wants the interpolated parameters first.
         sizes = np.max([grid.members.shape for grid in found], axis=0)
-        self.order = np.argsort(sizes == 1, kind="stable")
+        order = np.argsort(sizes == 1, kind="stable")
         self.axes = int(np.count_nonzero(sizes > 1))
-        self.grids = found
+        self.names, self.values = [self.listed[p] for p in order], self.values[:, order]
+        self.grids = [
+            Grid([grid.knots[p] for p in order], grid.members.transpose(order), grid.substrate)
+            for grid in found
+        ]
         self.grid_of = np.empty(len(index), np.int64)
         for k, grid in enumerate(found):
             self.grid_of[grid.members.ravel()] = k
@@ -70,7 +80,7 @@ class Grids:
             table = np.full(shape, -1, np.int64)
             table[tuple(place for _, place in axes)] = members if axes else members[0]
             if (table >= 0).all():
-                yield Grid([knots for knots, _ in axes], table)
+                yield Grid([knots for knots, _ in axes], table, self._substrates[members[0]])
                 if len(twins := np.setdiff1d(members, table)):
                     yield from self._whole(twins)
                 return
@@ -78,81 +88,56 @@ class Grids:
         for k in np.unique(place):
             yield from self._whole(members[place == k])
 
-    def for_kernel(self) -> list[tuple[list[list[float]], Integers]]:
-        return [
-            (
-                [grid.knots[p].tolist() for p in self.order],
-                np.ascontiguousarray(grid.members.transpose(self.order)).ravel(),
-            )
-            for grid in self.grids
-        ]
+    def interpolant(self, values: Floats, logarithmic: Sequence[bool] = ()) -> Interpolant:
+        """`values` is entry × value. Where an axis is `logarithmic`, so must the points be."""
 
-    def cells(self) -> Cells:
-        """With parameters in the kernel's order."""
-        parts = []
-        for k, grid in enumerate(self.grids):
-            knots = [grid.knots[p] for p in self.order]
-            share = grid.members.size / len(self.values)
-            counts = _cell_counts([len(x) - 1 for x in knots], CELL_BUDGET * share)
-            places = np.indices(counts).reshape(len(counts), prod(counts))
-            centre, sd = np.zeros((2, prod(counts), len(knots)))
-            for p, (x, count, place) in enumerate(zip(knots, counts, places, strict=True)):
-                edges = np.interp(np.linspace(0, len(x) - 1, count + 1), range(len(x)), x)
-                centre[:, p] = (edges[1:] + edges[:-1])[place] / 2
-                sd[:, p] = CELL_SD * np.diff(edges)[place] if len(x) > 1 else 0
-            mass = np.full(len(sd), share / len(sd))
-            parts.append((np.full(len(sd), k), centre, sd[:, : self.axes], mass))
-        return Cells(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+        def knots(grid: Grid) -> list[list[float]]:
+            own = [np.log(x) if log else x for x, log in zip(grid.knots, logarithmic, strict=False)]
+            return [x.tolist() for x in (*own, *grid.knots[len(own) :])]
 
-    def steps(self) -> tuple[Floats, np.ndarray]:
-        """entry × parameter: the mean step to its neighbours, and whether it is at an end."""
-        step, at_edge = np.zeros(self.values.shape), np.zeros(self.values.shape, bool)
+        grids = [(knots(grid), grid.members.ravel().tolist()) for grid in self.grids]
+        return Interpolant(self.axes, grids, np.ascontiguousarray(values))
+
+    def steps(self, values: Floats) -> Floats:
+        """entry × value: the length of the mean step to an entry's neighbours, over all axes."""
+        squares = np.zeros(values.shape)
+        for grid in self.grids:
+            for p, knots in enumerate(grid.knots):
+                if len(knots) > 1:
+                    squares[grid.members] += np.gradient(values[grid.members], axis=p) ** 2
+        return np.sqrt(squares)
+
+    def at_ends(self) -> np.ndarray:
+        """entry × parameter: whether it is at an end of an axis."""
+        found = np.zeros(self.values.shape, bool)
         for grid in self.grids:
             members = grid.members.ravel()
             for p, knots in enumerate(grid.knots):
                 if len(knots) > 1:
-                    place = np.searchsorted(knots, self.values[members, p])
-                    step[members, p] = np.gradient(knots)[place]
-                    at_edge[members, p] = (place == 0) | (place == len(knots) - 1)
-        return step, at_edge
+                    found[members, p] = np.isin(self.values[members, p], knots[[0, -1]])
+        return found
 
-    def coarseness(self, points: Floats) -> Floats:
-        """The mean squared distance from each entry's point to the values that it stands for."""
-        squares = np.zeros(len(points))
-        for grid in self.grids:
-            for p, knots in enumerate(grid.knots):
-                if len(knots) > 1:
-                    step = np.gradient(points[grid.members], axis=p)
-                    squares[grid.members] += np.sum(step**2, axis=-1) / 12
-        return squares
-
-    def locate(self, grid: Integers, values: Floats, sd: Floats) -> tuple[Integers, np.ndarray]:
-        """For posteriors on these grids: the nearest entry, and which parameters peak at an end."""
-        nearest, at_edge = np.empty(len(grid), np.int64), np.zeros(values.shape, bool)
+    def nearest(self, grid: Integers, points: Floats) -> Integers:
+        """The entry that is nearest to each point on its grid."""
+        found = np.empty(len(grid), np.int64)
         for k in np.unique(grid):
-            own, places = grid == k, []
+            own, knots = grid == k, self.grids[k].knots
+            places = [
+                np.searchsorted((x[1:] + x[:-1]) / 2, points[own, p]) for p, x in enumerate(knots)
+            ]
+            found[own] = self.grids[k].members[tuple(places)]
+        return found
+
+    def peaks_at_end(self, grid: Integers, values: Floats, sd: Floats) -> np.ndarray:
+        """For posteriors with these means and sds: which parameters peak at a grid's end."""
+        found = np.zeros(values.shape, bool)
+        for k in np.unique(grid):
+            own = grid == k
             for p, knots in enumerate(self.grids[k].knots):
-                x = values[own, p]
-                places.append(np.searchsorted((knots[1:] + knots[:-1]) / 2, x))
                 if len(knots) > 1:
                     # A Gaussian cut at its peak has its mean 1.32 sd from there; a flat one 1.73.
-                    reach = 1.4 * sd[own, p]
+                    x, reach = values[own, p], 1.4 * sd[own, p]
                     low = x - knots[0] <= np.maximum(reach, (knots[1] - knots[0]) / 20)
                     high = knots[-1] - x <= np.maximum(reach, (knots[-1] - knots[-2]) / 20)
-                    at_edge[own, p] = low | high
-            nearest[own] = self.grids[k].members[tuple(places)]
-        return nearest, at_edge
-
-
-def _cell_counts(steps: list[int], budget: float) -> list[int]:
-    counts = [min(max(step, 1), MOST_CELLS) for step in steps]
-    axes = [p for p, step in enumerate(steps) if step]
-    while axes and prod(counts) > budget:
-        if counts[p := max(axes, key=counts.__getitem__)] <= FEWEST_CELLS:
-            break
-        counts[p] -= 1
-    while axes and counts[p := min(axes, key=counts.__getitem__)] < ENOUGH_CELLS:
-        if prod(counts) / counts[p] * (counts[p] + 1) > budget / 2:
-            break
-        counts[p] += 1
-    return counts
+                    found[own, p] = low | high
+        return found

@@ -1,21 +1,26 @@
 """What a voxel is taken to hold, and its noise: the same keys in Python, flags and configs."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Sized
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field, field_validator
 
 from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS
 from spinprint.inputs.models import Strict
 
+if TYPE_CHECKING:
+    from spinprint.dictionary.reader import Dictionary
+
 Text = Annotated[str, Field(min_length=1)]
 ModelName = Literal["parallel", "dispersed", "odf", "powder"]
 NoiseName = Literal["gaussian", "rician"]
+Method = Literal["search", "posterior"]
 
 MOST_FASCICLES = {"parallel": 2, "dispersed": 3, "odf": 1, "powder": 1}
 MAX_POOLS = 8
 
 
-def listed(value: Any) -> Any:
+def listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
@@ -34,12 +39,15 @@ class Options(Strict):
     csf_diffusivity_um2_ms: float = Field(
         WATER_DIFFUSIVITY_UM2_MS, gt=0, description="Free water's; about 2 at room temperature."
     )
+    prior: Text = Field(
+        "flat", description="flat, learned from the scans, or the prior.json of an earlier fit."
+    )
 
     _one_substrate = field_validator("substrate", mode="before")(listed)
 
     @field_validator("pools", mode="before")
     @classmethod
-    def _one_pool(cls, pools: Any) -> Any:
+    def _one_pool(cls, pools: object) -> object:
         return [] if pools is None else listed(pools)
 
     @field_validator("pools")
@@ -48,8 +56,8 @@ class Options(Strict):
         for name in pools:
             if pools.count(name) > 1:
                 raise ValueError(f"'{name}' is named twice")
-            if name == "csf":
-                raise ValueError("a pool's maps cannot be named csf; rename the substrate")
+            if name in ("csf", "voxel"):
+                raise ValueError(f"a pool's maps cannot be named {name}; rename the substrate")
         return pools
 
     @field_validator("csf_diffusivity_um2_ms")
@@ -60,9 +68,10 @@ class Options(Strict):
         return value
 
     @property
-    def on_grid(self) -> bool:
-        """Whether the best entries are searched for. Otherwise parameters are continuous."""
-        return self.model == "parallel" and self.noise == "gaussian" and not self.pools
+    def method(self) -> Method:
+        """The pair search reports the best entries. The posterior interpolates between them."""
+        plain = self.model == "parallel" and self.noise == "gaussian" and not self.pools
+        return "search" if plain and self.prior == "flat" else "posterior"
 
     def tissue(self, known: list[str]) -> list[str]:
         """The substrates of the fascicles, among those of a dictionary or config."""
@@ -79,10 +88,21 @@ class Options(Strict):
         return None
 
 
-def choose_options(
-    model: str, noise: str, substrate: Any, pools: Any, csf: Any, csf_diffusivity_um2_ms: float
-) -> Options:
-    """From the arguments of `fit` or `fit_scan`."""
-    names = None if substrate is None else list(listed(substrate)) or None
-    given = {"model": model, "noise": noise, "substrate": names, "pools": pools, "csf": bool(csf)}
-    return Options.parse(given | {"csf_diffusivity_um2_ms": csf_diffusivity_um2_ms}, "")
+def choose_options(d: "Dictionary", fallback: ModelName = "parallel", **given: object) -> Options:
+    """The options that are given, then the dictionary's `fit_defaults`, then the usual ones.
+
+    None means that an option is not given. `fallback` is the model if nothing names one.
+    """
+    told = {key: value for key, value in given.items() if value is not None}
+    if "csf" in told:
+        told["csf"] = bool(told["csf"])
+    if isinstance(names := told.get("substrate"), Sized) and not len(names):
+        del told["substrate"]
+    own = Options.parse(told, "")
+    defaults = {"model": fallback} | dict(d.attrs.get("fit_defaults", {}))
+    # A substrate that is given one role loses the other role that it has by default.
+    if "pools" in defaults:
+        defaults["pools"] = [n for n in defaults["pools"] if n not in (own.substrate or ())]
+    if defaults.get("substrate"):
+        defaults["substrate"] = [n for n in defaults["substrate"] if n not in own.pools] or None
+    return Options.parse(defaults | own.model_dump(include=set(told)), "fit_defaults")

@@ -44,21 +44,27 @@ def _repel(points: Floats) -> Floats:
     return points
 
 
-def normalise(b_s_mm2: Floats, vectors: Floats, locate: Locate) -> tuple[Floats, Floats]:
-    """A table's b and unit directions. Both are zero where there is no gradient."""
+def normalise(
+    b_s_mm2: Floats, vectors: Floats, locate: Locate, averaged: bool = False
+) -> tuple[Floats, Floats]:
+    """A table's b and unit directions. Both are zero where there is no gradient.
+
+    If volumes may be `averaged` over directions, a weighted one without a direction keeps its b.
+    """
     length = np.hypot.reduce(vectors, axis=1)
-    absent = ~(length > 0)
+    traces = averaged & ~(length > 0) & (b_s_mm2 > B0_S_MM2)
+    absent = ~(length > 0) & ~traces
     refuse(
         absent & (b_s_mm2 > B0_S_MM2),
         locate,
         "b is {:g} s/mm² but has no direction. If it is an unweighted volume, set its b to 0; if "
-        "it is a trace volume that the scanner derived, remove it from the table and the scan",
+        "it is a trace volume that the scanner derived, exclude it, or fit model powder",
         b_s_mm2,
     )
     if (dropped := absent & (b_s_mm2 > 0)).any():
         row = int(dropped.argmax())
         log.warning("%s: b of %g has no direction, and is read as 0", locate(row), b_s_mm2[row])
-    used = ~absent & (b_s_mm2 > 0)
+    used = ~absent & ~traces & (b_s_mm2 > 0)
     if (scaled := used & (np.abs(length - 1) > 0.02)).any():
         row = int(scaled.argmax())
         log.warning(
@@ -68,7 +74,7 @@ def normalise(b_s_mm2: Floats, vectors: Floats, locate: Locate) -> tuple[Floats,
         )
     unit = np.zeros_like(vectors)
     unit[used] = vectors[used] / length[used, None]
-    return np.where(used, b_s_mm2, 0.0), unit
+    return np.where(used | traces, b_s_mm2, 0.0), unit
 
 
 def turn(vectors: Floats, axis: Floats, directions: Floats) -> Floats:

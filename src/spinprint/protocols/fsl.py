@@ -34,8 +34,8 @@ def read_bval(path: str | Path) -> Floats:
     return values.ravel()
 
 
-def read_fsl(bval: str | Path, bvec: str | Path) -> tuple[Floats, Floats]:
-    """b in s/mm², and unit directions (measurement × 3) that are zero without gradient."""
+def read_fsl(bval: str | Path, bvec: str | Path, averaged: bool = False) -> tuple[Floats, Floats]:
+    """b in s/mm², and unit directions (measurement × 3). `normalise` says where they are zero."""
     b_s_mm2 = read_bval(bval)
     table = read_columns(bvec, _COLUMNS, MAX_MEASUREMENTS)
     vectors = table.need(*"xyz") if table.named else table.matrix()
@@ -52,7 +52,7 @@ def read_fsl(bval: str | Path, bvec: str | Path) -> tuple[Floats, Floats]:
         raise InputError(
             f"{bvec} has {len(vectors)} directions, but {bval} has {len(b_s_mm2)} b-values"
         )
-    return normalise(b_s_mm2, vectors, lambda row: f"{bvec}, measurement {row + 1}")
+    return normalise(b_s_mm2, vectors, lambda row: f"{bvec}, measurement {row + 1}", averaged)
 
 
 def _square_holds_rows(vectors: Floats, b_s_mm2: Floats) -> bool:

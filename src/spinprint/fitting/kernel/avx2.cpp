@@ -1,5 +1,5 @@
 // Both fits, for processors with AVX2 and FMA.
-#include "mixture_problem.hpp"
+#include "posterior/problem.hpp"
 
 #if defined(__x86_64__)
 
@@ -10,9 +10,9 @@
 #pragma GCC target("avx2,fma")
 #endif
 
-#define SEARCH_BYTES 32
-#include "mixture.hpp"
-#include "search.hpp"
+#define VECTOR_BYTES 32
+#include "posterior/voxel.hpp"
+#include "search/search.hpp"
 
 #if defined(__clang__)
 #pragma clang attribute pop
@@ -22,8 +22,8 @@
 
 void spinprint::search_avx2(const Model& model, const Voxels& voxels) { search(model, voxels); }
 
-void spinprint::fit_avx2(const MixtureModel& model, const MixtureVoxels& voxels) {
-  fit_mixtures(model, voxels);
+void spinprint::posteriors_avx2(const Problem& problem, const Batch& batch) {
+  posteriors(problem, batch);
 }
 
 #endif

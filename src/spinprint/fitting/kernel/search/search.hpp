@@ -43,7 +43,7 @@ Mixture mix(const std::array<const double*, 3>& atoms, const double* y, Index n)
   return best;
 }
 
-void search(const Model& model, const Voxels& voxels) {
+void search(Model model, const Voxels& voxels) {
   const Index n = model.measurements;
   const bool water = dot(model.water, model.water, n) > 0;
   std::array<Fascicle, 2> fascicles{Fascicle(model), Fascicle(model)};
@@ -54,6 +54,7 @@ void search(const Model& model, const Voxels& voxels) {
 
   for (Index v = 0; v < voxels.count; ++v) {
     const double* y = voxels.signal + v * n;
+    if (voxels.deviation) model.water = voxels.water + v * n;
     const double wet = dot(y, model.water, n);
     bool present[2];
     for (int k : {0, 1}) {
@@ -61,7 +62,7 @@ void search(const Model& model, const Voxels& voxels) {
       std::fill(atoms[k].begin(), atoms[k].end(), 0.0);
       if (!(present[k] = dot(direction, direction, 3) > 0)) continue;
       std::fill(mass[k].begin(), mass[k].end(), 0.0);
-      fascicles[k].turn(direction);
+      fascicles[k].turn(direction, voxels.deviation ? voxels.deviation + 9 * v : nullptr);
       fascicles[k].match(y, wet);
     }
 

@@ -1,22 +1,9 @@
 // What the search reads and writes. Arrays are in C order and belong to the caller.
 #pragma once
 
-// Every standard header of the kernel is read here, before an instruction set is switched on.
-// Otherwise the linker could hand a library function that was built for AVX2 to the baseline.
-#include <algorithm>
-#include <array>
-#include <cmath>
-#include <cstddef>
-#include <cstdint>
-#include <cstring>
-#include <limits>
-#include <numeric>
-#include <utility>
-#include <vector>
+#include "../../../model/kernel/equation.hpp"
 
 namespace spinprint {
-
-using Index = std::ptrdiff_t;
 
 constexpr Index RANK_MULTIPLE = 4;    // a whole vector of doubles
 constexpr Index ENTRY_MULTIPLE = 32;  // four vectors of floats
@@ -25,14 +12,15 @@ constexpr Index ENTRY_MULTIPLE = 32;  // four vectors of floats
 // in this many dimensions, about as many as a protocol resolves of one fascicle.
 constexpr double SYSTEMATIC_DIMENSIONS = 10;
 
-// Entry i, at cosine c with measurement m, has the signal
-// Σ_k Σ_r T_k(2c² − 1) · table[shell[m], k, r] · coordinates[r, i], T_k being Chebyshev's.
+// Entry i, at cosine c with the axis of measurement m in one layer, adds to the signal
+// Σ_k Σ_r T_k(2c² − 1) · table[shell[layer, m], k, r] · coordinates[r, i], T_k being Chebyshev's.
+// Where voxels have their own gradients, layer k is also multiplied by (b / nominal b − 1)^k.
 struct Model {
-  Index measurements, entries, stride, rank, max_terms, parameters;
+  Index measurements, entries, stride, rank, max_terms, parameters, layers;
   const double* table;        // shell × max_terms × rank
   const int64_t* terms;       // shell: how many of its terms are not zero
-  const int64_t* shell;       // measurement
-  const double* gradient;     // measurement × 3, unit vectors
+  const int64_t* shell;       // layer × measurement
+  const double* gradient;     // layer × measurement × 3, unit vectors
   const double* coordinates;  // rank × stride, zero past the last entry
   const double* water;        // measurement: of length 1, or zero to fit without free water
   const double* values;       // parameter × entry, NaN where an entry has none
@@ -44,6 +32,8 @@ struct Voxels {
   Index count;
   const double* signal;     // voxel × measurement, of length 1
   const double* direction;  // voxel × 2 × 3: unit vectors, zero where absent
+  const double* deviation;  // voxel × 3 × 3, which multiplies the gradient; may be null
+  const double* water;      // voxel × measurement: with `deviation`, in place of the model's
   const double* sigma;      // voxel: the noise level, NaN where it is unknown
   const double* explained;  // voxel: the largest residual that noise explains; NaN if unknown
   int64_t* entry;           // voxel × 2

@@ -4,7 +4,7 @@
 // part along c removed. Without free water c is zero, and the same formulas hold.
 #pragma once
 
-#include "lanes.hpp"
+#include "../../../model/kernel/lanes.hpp"
 
 namespace spinprint {
 namespace {
@@ -47,7 +47,9 @@ struct Fascicle {
         dry_signal(m.rank),
         entries(m.stride),
         chebyshev(m.max_terms * m.measurements),
-        coordinate_square(m.stride) {
+        coordinate_square(m.stride),
+        factor(m.measurements),
+        row(m.rank) {
     for (Index r = 0; r < m.rank; ++r)
       for (Index i = 0; i < m.stride; ++i) {
         const double u = m.coordinates[r * m.stride + i];
@@ -66,11 +68,11 @@ struct Fascicle {
       for (Index s = 0; s < rank; ++s) out[r * rank + s] -= water[r] * other.water[s];
   }
 
-  void turn(const double* direction) {
+  void turn(const double* direction, const double* deviation) {
     // Entries that are matched as they stand keep one direction for all voxels.
-    if (std::equal(facing.begin(), facing.end(), direction)) return;
+    if (!deviation && std::equal(facing.begin(), facing.end(), direction)) return;
     std::copy_n(direction, 3, facing.begin());
-    evaluate_basis();
+    for (Index layer = 0; layer < model.layers; ++layer) add_layer(layer, deviation);
     combine(water.data(), model.rank, model.water, 1, basis_rows());
     dry_product(gram.data(), *this);
     combine(entries.water.data(), model.stride, water.data(), 1, coordinates());
@@ -119,26 +121,35 @@ struct Fascicle {
 
  private:
   Doubles chebyshev;  // term × measurement
-  Doubles coordinate_square;
+  Doubles coordinate_square, factor, row;
   std::array<double, 3> facing{};
 
-  void evaluate_basis() {
+  void add_layer(Index layer, const double* deviation) {
     const Index n = model.measurements;
     double* t = chebyshev.data();
     std::fill_n(t, n, 1.0);
-    for (Index m = 0; m < n && model.max_terms > 1; ++m) {
-      const double* g = model.gradient + 3 * m;
-      const double cosine = g[0] * facing[0] + g[1] * facing[1] + g[2] * facing[2];
-      t[n + m] = 2 * cosine * cosine - 1;
+    for (Index m = 0; m < n; ++m) {
+      const double* g = model.gradient + 3 * (layer * n + m);
+      double cosine = g[0] * facing[0] + g[1] * facing[1] + g[2] * facing[2];
+      factor[m] = 1;
+      if (deviation) {
+        const double own[] = {dot(deviation, g, 3), dot(deviation + 3, g, 3), dot(deviation + 6, g, 3)};
+        const double gain = dot(g, g, 3) > 0 ? dot(own, own, 3) : 1;
+        cosine = dot(own, facing.data(), 3) / std::sqrt(gain);
+        for (Index k = 0; k < layer; ++k) factor[m] *= gain - 1;
+      }
+      if (model.max_terms > 1) t[n + m] = 2 * cosine * cosine - 1;
     }
     for (Index k = 2; k < model.max_terms; ++k)
       for (Index m = 0; m < n; ++m)
         t[k * n + m] = 2 * t[n + m] * t[(k - 1) * n + m] - t[(k - 2) * n + m];
     for (Index m = 0; m < n; ++m) {
-      const Index shell = model.shell[m];
+      const Index shell = model.shell[layer * n + m];
       const double* table = model.table + shell * model.max_terms * model.rank;
-      combine(&basis[m * model.rank], model.rank, t + m, n,
+      double* to = &basis[m * model.rank];
+      combine(layer ? row.data() : to, model.rank, t + m, n,
               Rows<double>{table, Index(model.terms[shell]), model.rank});
+      if (layer) add_scaled(to, factor[m], row.data(), model.rank);
     }
   }
 };

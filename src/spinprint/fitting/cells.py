@@ -1,0 +1,90 @@
+"""The cells of the prior: boxes on each grid, within which the prior is constant."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from spinprint.dictionary.legendre import Integers
+from spinprint.model.equation import Equation
+from spinprint.model.grids import Grids
+from spinprint.protocols.protocol import Floats
+
+# A fit's time grows with the number of cells: the tissue's times that of each pool.
+TISSUE_CELLS, POOL_CELLS = 300, 6
+# Along one axis. A coarse grid gets more cells than steps, so that a learned prior can resolve it.
+ENOUGH_CELLS, MOST_CELLS = 6, 12
+# The bins of free water's weight. The first stands for none.
+WATER_EDGES = np.array([0, 0.004, 0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.6, 0.8, 1])
+# The chance that a voxel holds no free water. Without it, tissue would always be given some.
+NO_WATER = 0.1
+# This parameter's prior is never learned, so that a lesion is not pulled towards its surroundings.
+ALWAYS_FLAT = "fraction"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The flat prior gives each entry the same mass, and on a grid each step."""
+
+    edges: list[list[Floats]]  # grid × axis; a single value where the grid fixes the parameter
+    grid: Integers  # cell
+    low: Floats  # cell × axis
+    high: Floats
+    flat_mass: Floats  # cell
+    learned_class: Integers  # cell: a number that cells share if they differ in ALWAYS_FLAT alone
+
+    @property
+    def classes(self) -> int:
+        return int(self.learned_class.max()) + 1
+
+
+def cells_of(equation: Equation) -> list[Cells]:
+    """The tissue's cells, and then each pool's."""
+    varying = sum(pool.grids.axes > 0 for pool in equation.pools.values())
+    budgets = [TISSUE_CELLS] + [POOL_CELLS ** (1 / max(varying, 1))] * len(equation.pools)
+    return [cut(each.grids, b) for each, b in zip(equation.compartments, budgets, strict=True)]
+
+
+def cut(grids: Grids, budget: float) -> Cells:
+    all_edges, parts, classes = [], [], 0
+    for k, grid in enumerate(grids.grids):
+        knots, share = grid.knots[: grids.axes], grid.members.size / len(grids.values)
+        counts = _counts([len(x) - 1 for x in knots], budget * share)
+        edges = [
+            np.interp(np.linspace(0, len(x) - 1, count + 1), range(len(x)), x) if len(x) > 1 else x
+            for x, count in zip(knots, counts, strict=True)
+        ]
+        places = np.indices(counts).reshape(len(counts), prod(counts))
+        low, high = np.zeros((2, prod(counts), len(knots)))
+        own = np.zeros(prod(counts), np.int64)
+        for a, (x, place) in enumerate(zip(edges, places, strict=True)):
+            if len(x) > 1:
+                low[:, a], high[:, a] = x[place], x[place + 1]
+            if grids.names[a] != ALWAYS_FLAT:
+                own = own * counts[a] + place
+        mass = np.full(len(own), share / len(own))
+        parts.append((np.full(len(own), k), low, high, mass, classes + own))
+        all_edges.append(edges)
+        classes += own.max() + 1
+    return Cells(all_edges, *(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def _counts(steps: list[int], budget: float) -> list[int]:
+    counts = [min(max(step, ENOUGH_CELLS), MOST_CELLS) if step else 1 for step in steps]
+    while prod(counts) > max(budget, 1):
+        # The axis with the most cells gives way; of equals, the one with the fewest steps.
+        counts[max(range(len(steps)), key=lambda a: (counts[a], -steps[a]))] -= 1
+    return counts
+
+
+def flat_water_mass(equation: Equation) -> Floats:
+    """The mass of each bin of free water's weight, under the prior that is not learned."""
+    uniform = uniform_water_mass(equation)
+    return (1 - NO_WATER) * uniform + NO_WATER * (np.arange(len(uniform)) == 0)
+
+
+def uniform_water_mass(equation: Equation) -> Floats:
+    """The mass of each bin, if all sets of weights are equally likely."""
+    if not equation.options.csf:
+        return np.ones(1)
+    return np.diff(-((1 - WATER_EDGES) ** len(equation.compartments)))

@@ -1,0 +1,343 @@
+// The signal of one tissue at every measurement, linear in the orientations and the coordinates.
+#pragma once
+
+#include "reduced.hpp"
+
+namespace spinprint {
+namespace {
+
+// The upper triangle of the rows' products, in tiles that stay in registers.
+inline void gram(Matrix& out, const Matrix& a, Index count) {
+  constexpr Index TILE = VECTOR_BYTES == 64 ? 4 : 3, SPAN = 512;
+  out.zeros(count + TILE, count + TILE);
+  for (Index begin = 0; begin < a.stride; begin += SPAN)
+    for (Index i = 0; i < count; i += TILE)
+      for (Index j = i; j < count; j += TILE) {
+        Lanes sums[TILE][TILE] = {};
+        for (Index m = begin, end = lesser(begin + SPAN, a.stride); m < end; m += WIDE)
+#pragma GCC unroll 4
+          for (int r = 0; r < TILE; ++r)
+#pragma GCC unroll 4
+            for (int s = 0; s < TILE; ++s) sums[r][s] += load(a[i + r] + m) * load(a[j + s] + m);
+#pragma GCC unroll 4
+        for (int r = 0; r < TILE; ++r)
+#pragma GCC unroll 4
+          for (int s = 0; s < TILE; ++s) out[i + r][j + s] += folded(sums[r][s]);
+      }
+}
+
+// Its rows are the derivatives by the orientations, then by the coordinates, then the residual.
+class Design {
+ public:
+  const double* signal = nullptr;
+  double floor_sigma = 0;  // of Rician noise; 0 leaves the floor out
+  Encoding encoding;       // this voxel's gradients
+  std::vector<Expansion> expansions;
+
+  Matrix fitted;           // one row: mean magnitudes, if the noise is Rician
+  double rss = 0;          // weighted
+  double penalty = 0;      // the χ² of the orientations' prior
+  double anisotropy = 0;   // the weighted squares of the signal's part that depends on direction
+  double second_order = 0; // those of the part of order 2, for an alignment of 1
+  Index orientations = 0, target = 0;
+  Matrix products;  // of the rows
+
+  Reduced reduced;
+  Matrix root;              // Cholesky's factor of the normal equations, upper
+  double log_occam = 0;     // the logarithm of the orientations' posterior volume over their prior's
+  double determined = 0;    // how many of the orientations the signal tells
+
+  Design(const Problem& p, const Layout& l)
+      : encoding(p.encoding), problem(p), layout(l), width(p.encoding.width), tangent(p, l) {
+    for (const Compartment& c : p.compartments) expansions.push_back(c.expansion);
+    fitted.zeros(1, width), weights.zeros(2, width);
+    find_harmonics();
+  }
+
+  // Gives each measurement the direction and the b that this voxel sees.
+  void deviate(const double* matrix) {
+    weights.zeros(2, width);
+    for (Index m = 0; m < encoding.measurements; ++m) {
+      Axis to{};
+      for (Index i = 0; i < 3; ++i)
+        for (Index k = 0; k < 3; ++k) to[i] += matrix[3 * i + k] * problem.encoding.axis(0, k)[m];
+      const double gain = cosine(to, to);
+      if (gain > 0) weights[0][m] = gain - 1;
+      for (Index i = 0; i < 3; ++i) encoding.axes[i * width + m] = gain > 0 ? to[i] / std::sqrt(gain) : 0;
+    }
+    for (size_t c = 0; c < expansions.size(); ++c) {
+      const Doubles& powers = problem.compartments[c].by_gain;
+      const Index size = Index(expansions[c].functions.size()), top = Index(powers.size()) / size - 1;
+      for (Index at = 0; at < size; at += WIDE) {
+        Lanes sum{};
+        for (Index k = top; k >= 0; --k)
+          sum = sum * load(weights[0] + at % width) + load(&powers[k * size + at]);
+        store(&expansions[c].functions[at], sum);
+      }
+    }
+    find_harmonics();
+  }
+
+  // With `derivatives` false, it finds only the signal and the residual.
+  void evaluate(const Tissue& t, bool derivatives = true) {
+    const LobeLayout at(problem, t);
+    orientations = t.odf.empty() ? Index(t.lobes.size()) * at.size : Index(t.odf.size()) - 1;
+    reduced.extra.clear();
+    for (Index a = 0; t.separate && a < layout.axis[1]; ++a) reduced.extra.push_back(a);
+    if (t.separate) reduced.extra.push_back(layout.first_weight);
+    if (!t.lobes.empty() && layout.alignment >= 0) reduced.extra.push_back(layout.alignment);
+    reduced.rows = layout.rows + Index(reduced.extra.size());
+    reduced.growth.assign(layout.rows, 0.0);
+    if (layout.alignment >= 0) reduced.alignment = t.unknowns[layout.alignment];
+    target = orientations + reduced.rows;
+    rows.zeros(derivatives ? target + 4 : 0, width), fitted.zeros(1, width);
+    prior_precision.assign(orientations, 1.0), prior_place.assign(orientations, 0.0);
+    locate(t);
+
+    const Expansion& e = expansions[0];
+    used_orders = !t.present ? 0 : t.lobes.empty() ? 1 : e.orders();
+    if (!t.odf.empty()) add_odf(t, derivatives);
+    else if (!t.lobes.empty()) add_lobes(t, at);
+    for (Index l = 1; l < used_orders && derivatives; ++l)
+      for (Index j = e.starts[l]; j < e.starts[l + 1]; ++j)
+        for (Index layer = 0; layer < e.layers; ++layer)
+          add_product(rows[orientations + j], 1, e.function(j, layer), pattern[l * e.layers + layer]);
+    for (Index c = !t.present; c < layout.compartments; ++c) {
+      const bool added = c == 0 && !(t.odf.empty() && t.lobes.empty());
+      for (Index j = 0, row = layout.row[c]; j < expansions[c].starts[1]; ++j, ++row) {
+        const double* function = expansions[c].function(j, 0);
+        if (derivatives) std::copy_n(function, width, rows[orientations + row]);
+        if (!added) add_scaled(fitted[0], t.unknowns[layout.first_weight + c] * tangent.coordinates[row], function, width);
+      }
+    }
+    tangent.find_coordinates(reduced);
+    weigh(derivatives);
+    penalty = 0;
+    for (Index i = 0; i < orientations; ++i) penalty += prior_precision[i] * square(prior_place[i]);
+    if (!derivatives) return;
+    // An extra column keeps only what the coordinates do not explain of its unknown's derivative.
+    for (size_t k = 0; k < reduced.extra.size(); ++k)
+      for (Index j = 0; j < layout.row[1]; ++j)
+        add_scaled(rows[orientations + layout.rows + k], -tangent.slopes[reduced.extra[k] * layout.rows + j],
+                   rows[orientations + j], width);
+    gram(products, rows, target + 1);
+    measure_anisotropy();
+    odf = t.odf;
+  }
+
+  // Integrates the orientations out, for measurements of this variance.
+  void reduce(double variance) {
+    const Index size = target + 1;
+    root.zeros(size, size);
+    for (Index i = 0; i < size; ++i)
+      for (Index j = i; j < size; ++j) root[i][j] = products[i][j] / variance;
+    for (Index i = 0; i < orientations; ++i) {
+      root[i][i] += prior_precision[i], root[i][target] -= prior_precision[i] * prior_place[i];
+    }
+    root[target][target] += penalty;
+    // The size of each order of an ODF is free, so that it tells nothing of the tissue. Order 2
+    // only turns, since its size is the alignment.
+    bool holds_second = false;
+    for (Index l = 1; harmonics_below(l) < Index(odf.size()); ++l) {
+      const Index first = harmonics_below(l), count = 4 * l + 1;
+      const double power = dot(&odf[first], &odf[first], count);
+      if (!(power > 0)) continue;
+      const bool held = l == 1 && layout.alignment >= 0;
+      const double added = held ? 1e6 * root[0][0] : -0.999 * prior_precision[first - 1];
+      holds_second |= held;
+      for (Index i = first; i < first + count; ++i)
+        for (Index j = i; j < first + count; ++j) root[i - 1][j - 1] += added * odf[i] * odf[j] / power;
+    }
+    log_occam = 0, determined = 0, reduced.rank = 0;
+    reduced.factor.zeros(reduced.rows, reduced.rows), reduced.pivot.clear(), reduced.target.clear();
+    double volume = 1;
+    for (Index k = 0; k < target; ++k) {
+      const double pivot = root[k][k];
+      if (k >= orientations && !(pivot > 1e-12 * products[k][k] / variance + 1e-12)) continue;
+      const Index first = k / WIDE * WIDE;
+      std::fill(root[k] + first, root[k] + k, 0.0);
+      set_scaled(root[k] + first, 1 / std::sqrt(greater(pivot, 1e-30)), root[k] + first, root.stride - first);
+      for (Index i = k + 1; i < size; ++i) {
+        const Index from = i / WIDE * WIDE;
+        add_scaled(root[i] + from, -root[k][i], root[k] + from, root.stride - from);
+      }
+      if (k < orientations) {
+        determined += greater(1 - prior_precision[k] / pivot, 0.0);
+        if ((volume *= prior_precision[k] / pivot) < 1e-100) log_occam += std::log(std::exchange(volume, 1.0)) / 2;
+        continue;
+      }
+      double* row = reduced.factor[reduced.rank++];
+      std::copy(root[k] + k, root[k] + target, row + k - orientations);
+      reduced.pivot.push_back(k - orientations);
+      reduced.target.push_back(root[k][target] + dot(row, &tangent.x[0], reduced.rows));
+    }
+    log_occam += std::log(volume) / 2, determined -= holds_second;
+    reduced.rest = greater(root[target][target], 0.0);
+  }
+
+  // The likeliest change of the orientations, if the coordinates are x.
+  void follow(Doubles& step, const double* x) const {
+    step.assign(target, 0.0);
+    for (Index j = 0; j < reduced.rows; ++j) step[orientations + j] = x[j] - tangent.x[j];
+    for (Index k = orientations - 1; k >= 0; --k)
+      step[k] = (root[k][target] - dot(root[k] + k + 1, step.data() + k + 1, target - k - 1)) / root[k][k];
+  }
+
+  // Splits the linear form `by` · orientations into one of the coordinates, which is added to
+  // `by_x`, and an independent Gaussian, whose variance is returned. `by` is overwritten.
+  double split(Doubles& by, double* by_x) const {
+    double variance = 0;
+    for (Index k = 0; k < orientations; ++k) {
+      if (by[k] == 0) continue;
+      const double y = by[k] / root[k][k];
+      variance += y * y;
+      for (Index i = k + 1; i < orientations; ++i) by[i] -= y * root[k][i];
+      for (Index j = 0; j < reduced.rows; ++j) by_x[j] -= y * root[k][orientations + j];
+    }
+    return variance;
+  }
+
+ private:
+  const Problem& problem;
+  const Layout& layout;
+  Index width, used_orders = 0;
+  Tangent<double> tangent;  // the tissue's own coordinates
+  Matrix rows, pattern, harmonics, weights, found, own_rows, own_pattern, change, sums;
+  Doubles prior_precision, prior_place, odf;
+
+  void find_harmonics() {
+    if (problem.orientation == Orientation::ODF || problem.estimate_directions)
+      harmonics_at(harmonics, encoding, Index(problem.order_size.size()));
+  }
+
+  void add_product(double* to, double factor, const double* a, const double* b) const {
+    for (Index m = 0; m < width; m += WIDE) store(to + m, load(to + m) + factor * load(a + m) * load(b + m));
+  }
+
+  void locate(const Tissue& t) {
+    std::copy(t.unknowns.begin(), t.unknowns.end(), &tangent.point[0]);
+    for (Index c = 0; c < layout.compartments; ++c) {
+      const Interpolant& f = problem.compartments[c].coordinates;
+      found.resize(1 + f.axes, f.stride);
+      interpolate(found[0], f, t.grid[c], t.unknowns.data() + layout.axis[c]);
+      tangent.set(c, 0, found[0]);
+    }
+  }
+
+  void add_odf(const Tissue& t, bool derivatives) {
+    const Expansion& e = expansions[0];
+    const double weight = t.unknowns[layout.first_weight], *z = &tangent.coordinates[0];
+    while (harmonics_below(used_orders) < Index(t.odf.size())) ++used_orders;
+    odf_pattern(pattern, harmonics, e.layers, used_orders, t.odf.data());
+    change.resize(1, width);
+    convolve(change[0], e, pattern, used_orders, z);
+    add_scaled(fitted[0], weight, change[0], width);
+    for (Index l = 1; l < used_orders && derivatives; ++l)
+      for (Index layer = 0; layer < e.layers; ++layer) {
+        for (Index m = 0; m < width; m += WIDE) store(change[0] + m, coefficient(e, z, l, layer, m));
+        for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
+          add_product(rows[h - 1], weight, change[0], harmonics[h * e.layers + layer]);
+      }
+    if (layout.alignment >= 0 && used_orders > 1 && dot(&t.odf[1], &t.odf[1], 5) > 0)
+      for (Index j = e.starts[1]; j < e.starts[2]; ++j) reduced.growth[j] = 1 / reduced.alignment;
+  }
+
+  void add_lobes(const Tissue& t, const LobeLayout& at) {
+    const Expansion& e = expansions[0];
+    const Interpolant& f = problem.compartments[0].coordinates;
+    const double weight = t.unknowns[layout.first_weight];
+    const Index count = Index(t.lobes.size()), axes = t.separate ? f.axes : 0;
+    // The tissue's signal at weight 1, and the sums of the rows of each sort of departure.
+    sums.zeros(2 + axes, width), pattern.zeros(e.orders() * e.layers, width), change.resize(1, width);
+    found.resize(1 + f.axes, f.stride);
+    double shares[MAX_FASCICLES], mean[MAX_ORDERS] = {}, slope[MAX_ORDERS] = {};
+    for (Index k = 0; k < count; ++k) {
+      const Lobe& lobe = t.lobes[k];
+      const Resolved r = resolve(problem, layout, t, k);
+      const double own = weight * (shares[k] = r.share);
+      const Index first = k * at.size;
+      Bundle bundle = lobe.bundle;
+      bundle.alignment = r.alignment.value;
+      if (k == 0 || t.separate) interpolate(found[0], f, t.grid[0], r.point);
+      orient_bundle<true>(own_rows, own_pattern, encoding, e, problem.watson, bundle, found[0]);
+      add_scaled(pattern[0], r.share, own_pattern[0], pattern.rows * width);
+      add_scaled(sums[0], r.share, own_rows[SIGNAL], width);
+      auto take = [&](Index place, double factor, const double* row, double value, double sd) {
+        set_scaled(rows[first + place], factor, row, width);
+        prior_place[first + place] = value, prior_precision[first + place] = 1 / square(sd);
+      };
+      // A Gaussian of sd 1 has the density of a uniform axis at its peak.
+      for (Index i = 0; i < 2 && at.tilt >= 0; ++i) take(at.tilt + i, own, own_rows[BY_TILT + i], 0, 1);
+      for (Index i = 0; i < 2 && at.fan >= 0; ++i)
+        take(at.fan + i, own, own_rows[BY_FAN + i], bundle.fan[i], FAN_SD);
+      if (at.share >= 0) take(at.share, own, own_rows[SIGNAL], lobe.share, SHARE_SD);
+      if (at.alignment >= 0) {
+        take(at.alignment, own * r.alignment.by_logit, own_rows[BY_ALIGNMENT], lobe.alignment, ALIGNMENT_SD);
+        add_scaled(sums[1], 1, rows[first + at.alignment], width);
+      }
+      if (layout.alignment >= 0) {
+        add_scaled(rows[target - 1], own * r.alignment.by_x, own_rows[BY_ALIGNMENT], width);
+        const Reading watson(problem.watson, bundle.alignment);
+        for (Index l = 1; l < e.orders(); ++l)
+          mean[l] += r.share * watson.value(l), slope[l] += r.share * watson.slope(l) * r.alignment.by_x;
+      }
+      for (Index a = 0; a < axes; ++a) {
+        convolve(change[0], e, own_pattern, e.orders(), found[1 + a]);
+        take(at.tissue + a, own * r.by_logit[a], change[0], lobe.tissue[a], TISSUE_SD);
+        add_scaled(sums[2 + a], 1, rows[first + at.tissue + a], width);
+        add_scaled(rows[orientations + layout.rows + a], own * r.by_mean[a], change[0], width);
+      }
+    }
+    add_scaled(fitted[0], weight, sums[0], width);
+    if (t.separate) std::copy_n(sums[0], width, rows[orientations + layout.rows + axes]);
+    for (Index k = 0; k < count && count > 1; ++k) {
+      const Index first = k * at.size;
+      const double centring = t.lobes[k].centring;
+      add_scaled(rows[first + at.share], -weight * shares[k], sums[0], width);
+      if (at.alignment >= 0) add_scaled(rows[first + at.alignment], -centring, sums[1], width);
+      for (Index a = 0; a < axes; ++a) add_scaled(rows[first + at.tissue + a], -centring, sums[2 + a], width);
+    }
+    for (Index l = 1; l < e.orders(); ++l)
+      for (Index j = e.starts[l]; j < e.starts[l + 1] && mean[l] > 1e-9; ++j)
+        reduced.growth[j] = slope[l] / mean[l];
+  }
+
+  // Turns the signal into its mean magnitude, and scales each measurement to the variance σ².
+  void weigh(bool derivatives) {
+    constexpr double LEAST_SLOPE = 0.2;  // a step from the floor stays finite
+    rss = 0;
+    for (Index m = 0; m < encoding.measurements; ++m) {
+      const double clean = fitted[0][m];
+      double scale = std::sqrt(problem.repeats[m]), slope = 1;
+      if (floor_sigma > 0 && clean < problem.rician.end * floor_sigma) {
+        const Reading rice(problem.rician, greater(clean / floor_sigma, 0.0));
+        fitted[0][m] = floor_sigma * rice.value(0), slope = greater(rice.value(1), LEAST_SLOPE);
+        scale /= rice.value(2);
+      } else if (floor_sigma > 0) {
+        fitted[0][m] += square(floor_sigma) / (2 * clean);
+      }
+      weights[0][m] = scale * slope, weights[1][m] = scale * (signal[m] - fitted[0][m]);
+      rss += square(weights[1][m]);
+    }
+    if (!derivatives) return;
+    for (Index i = 0; i < target; ++i)
+      for (Index m = 0; m < width; m += WIDE) store(rows[i] + m, load(rows[i] + m) * load(weights[0] + m));
+    std::copy_n(weights[1], width, rows[target]);
+  }
+
+  void measure_anisotropy() {
+    const Integers& starts = expansions[0].starts;
+    auto squares = [&](Index end) {
+      double sum = 0;
+      for (Index i = starts[1]; i < end; ++i)
+        for (Index j = i; j < end; ++j)
+          sum += (i == j ? 1 : 2) * tangent.x[i] * tangent.x[j] * products[orientations + i][orientations + j];
+      return sum;
+    };
+    anisotropy = squares(starts.back());
+    second_order = starts.size() > 2 ? squares(starts[2]) : 0;
+  }
+};
+
+}  // namespace
+}  // namespace spinprint

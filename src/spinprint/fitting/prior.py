@@ -1,0 +1,221 @@
+"""Priors over a dictionary's grids: flat, learned from voxels, or read from a file."""
+
+import json
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from spinprint.fitting.cells import ALWAYS_FLAT, WATER_EDGES, Cells, cells_of, flat_water_mass
+from spinprint.inputs.errors import InputError
+from spinprint.model.equation import Compartment, Equation
+from spinprint.protocols.protocol import Floats
+
+LEARNING_VOXELS = 1500
+# A learned prior keeps this share flat, so that rare tissue is still found.
+FLAT_SHARE = 0.1
+LEARNING_STEPS = 150
+WATER = "csf_weight"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The masses of boxes on one grid. Along a parameter that it leaves out, the prior is flat."""
+
+    substrate: str
+    edges: dict[str, Floats]  # rising
+    mass: Floats  # with an axis for each parameter in `edges`
+
+
+@dataclass(frozen=True)
+class Prior:
+    tissue: list[Table]  # one for each grid, in the dictionary's order
+    pools: dict[str, list[Table]]
+    voxels: int = 0  # from which it was learned
+    source: str = "prior"  # for messages
+
+    def to_json(self) -> str:
+        def plain(tables: list[Table]) -> list[dict[str, object]]:
+            return [
+                {
+                    "substrate": t.substrate,
+                    "edges": {name: x.tolist() for name, x in t.edges.items()},
+                }
+                | {"mass": t.mass.tolist()}
+                for t in tables
+            ]
+
+        pools = {name: plain(tables) for name, tables in self.pools.items()}
+        whole = {"format": 1, "voxels": self.voxels, "tissue": plain(self.tissue), "pools": pools}
+        return json.dumps(whole) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str, source: str) -> Self:
+        def table(own: dict) -> Table:
+            edges = {str(name): np.array(x, float) for name, x in own["edges"].items()}
+            mass = np.array(own["mass"], float)
+            if not all(
+                x.ndim == 1 and (np.diff(x) > 0).all() and np.isfinite(x).all()
+                for x in edges.values()
+            ):
+                raise ValueError("the edges must be rising lists of numbers")
+            if mass.shape != tuple(len(x) - 1 for x in edges.values()):
+                raise ValueError(
+                    "the mass must have an axis for each list of edges, one shorter than it"
+                )
+            if not (np.isfinite(mass) & (mass >= 0)).all():
+                raise ValueError("a mass is negative or not finite")
+            return Table(str(own["substrate"]), edges, mass)
+
+        try:
+            whole = json.loads(text.removeprefix("\ufeff"))
+            if whole.get("format", 1) != 1:
+                raise ValueError(f"its format is {whole['format']}; upgrade spinprint")
+            pools = {name: list(map(table, own)) for name, own in whole.get("pools", {}).items()}
+            return cls(
+                list(map(table, whole["tissue"])), pools, int(whole.get("voxels", 0)), source
+            )
+        except KeyError as error:
+            raise InputError(
+                f"{source}: not the prior.json of a fit, since it lacks {error}"
+            ) from None
+        except (ValueError, TypeError, AttributeError, RecursionError) as error:
+            raise InputError(f"{source}: not the prior.json of a fit: {error}") from None
+
+    def marginals(self) -> dict[str, tuple[Floats, Floats]]:
+        """For each parameter that the prior shapes: the edges of its bins, and their masses."""
+        parts: dict[str, list[tuple[Floats, Floats]]] = {}
+        for prefix, tables in {
+            "": self.tissue,
+            **{f"{n}_": t for n, t in self.pools.items()},
+        }.items():
+            for table in tables:
+                for a, (name, edges) in enumerate(table.edges.items()):
+                    mass = np.moveaxis(table.mass, a, 0).reshape(len(edges) - 1, -1).sum(axis=1)
+                    parts.setdefault(prefix + name, []).append((edges, mass))
+        found = {}
+        for name, own in parts.items():
+            edges = np.unique(np.concatenate([x for x, _ in own]))
+            mass = sum((_overlap(x, edges) @ each for x, each in own), np.zeros(len(edges) - 1))
+            found[name] = edges, mass / (mass.sum() or 1)
+        return found
+
+    def cell_masses(self, equation: Equation) -> list[Floats]:
+        """For the tissue, cell × bin of free water's weight; then for each pool, cell × 1."""
+        for name in self.pools:
+            if name not in equation.pools:
+                raise InputError(
+                    f"{self.source}: it is for a fit with the pool '{name}'; use the same pools"
+                )
+        tissue, *pools = cells_of(equation)
+        masses = [self._on_cells(self.tissue, equation.tissue, tissue, flat_water_mass(equation))]
+        for (name, pool), cells in zip(equation.pools.items(), pools, strict=True):
+            own = self.pools.get(name)
+            masses.append(
+                self._on_cells(own, pool, cells, np.ones(1)) if own else cells.flat_mass[:, None]
+            )
+        return masses
+
+    def _on_cells(
+        self, tables: list[Table], own: Compartment, cells: Cells, water: Floats
+    ) -> Floats:
+        grids = own.grids
+        if [table.substrate for table in tables] != [grid.substrate for grid in grids.grids]:
+            held, wanted = (
+                ", ".join(dict.fromkeys(x.substrate for x in xs)) for xs in (tables, grids.grids)
+            )
+            raise InputError(
+                f"{self.source}: it is for {len(tables)} grid(s) of {held:.200}, but the fit has "
+                f"{len(grids.grids)} of {wanted:.200}; use the same dictionary and substrates"
+            )
+        parts = []
+        for table, edges in zip(tables, cells.edges, strict=True):
+            axes = {name: x for name, x in zip(grids.names, edges, strict=False) if len(x) > 1}
+            flat = [np.full(len(x) - 1, 1 / (len(x) - 1)) for x in axes.values()] + [water]
+            axes[WATER] = WATER_EDGES if len(water) > 1 else np.array([0.0, 1.0])
+            if unknown := [name for name in table.edges if name not in axes]:
+                raise InputError(
+                    f"{self.source}: {unknown[0]} does not vary in '{table.substrate}'"
+                )
+            mass, order = table.mass, list(table.edges)
+            for (name, x), even in zip(axes.items(), flat, strict=True):
+                if name not in table.edges:
+                    mass, order = np.multiply.outer(mass, even), [*order, name]
+                    continue
+                given, slack = table.edges[name], 1e-6 * np.ptp(x)
+                if given[0] > x[0] + slack or given[-1] < x[-1] - slack:
+                    raise InputError(
+                        f"{self.source}: it covers {name} from {given[0]:g} to {given[-1]:g}, but "
+                        f"the fit's grid runs from {x[0]:g} to {x[-1]:g}; learn it again"
+                    )
+                mass = np.tensordot(mass, _overlap(given, x), (order.index(name), 1))
+                order = [*(other for other in order if other != name), name]
+            parts.append(
+                mass.transpose([order.index(name) for name in axes]).reshape(-1, len(water))
+            )
+        mass = np.concatenate(parts)
+        if not mass.sum() > 0:
+            raise InputError(f"{self.source}: it has no mass on the fit's grids")
+        return mass / mass.sum()
+
+
+def _overlap(given: Floats, wanted: Floats) -> Floats:
+    """wanted bin × given bin: the share of each given bin that lies in each wanted one."""
+    common = np.minimum.outer(wanted[1:], given[1:]) - np.maximum.outer(wanted[:-1], given[:-1])
+    return np.maximum(common, 0) / np.diff(given)
+
+
+def _flat_classes(equation: Equation) -> list[Floats]:
+    """For each compartment, class × bin of free water's weight."""
+    masses: list[np.ndarray] = [
+        np.bincount(each.learned_class, each.flat_mass)[:, None] for each in cells_of(equation)
+    ]
+    return [masses[0] * flat_water_mass(equation), *masses[1:]]
+
+
+def _from_classes(equation: Equation, masses: list[Floats], voxels: int) -> Prior:
+    tables: list[list[Table]] = []
+    for own, cells, mass in zip(equation.compartments, cells_of(equation), masses, strict=True):
+        tables.append([])
+        for grid, edges in zip(own.grids.grids, cells.edges, strict=True):
+            named = zip(own.grids.names, edges, strict=False)
+            axes = {name: x for name, x in named if len(x) > 1 and name != ALWAYS_FLAT}
+            count = int(np.prod([len(x) - 1 for x in axes.values()]))
+            axes |= {WATER: WATER_EDGES} if mass.shape[1] > 1 else {}
+            shape = [len(x) - 1 for x in axes.values()]
+            tables[-1].append(Table(grid.substrate, axes, mass[:count].reshape(shape)))
+            mass = mass[count:]
+    return Prior(tables[0], dict(zip(equation.pools, tables[1:], strict=True)), voxels)
+
+
+def flat_prior(equation: Equation) -> Prior:
+    return _from_classes(equation, _flat_classes(equation), 0)
+
+
+def learn_prior(equation: Equation, evidence: Floats) -> Prior:
+    """The prior that makes these voxels likeliest, found by expectation-maximisation.
+
+    `evidence` has each voxel's posterior under the flat prior, as `Fitter.evidence` gives it.
+    """
+    flats = _flat_classes(equation)
+    parts = np.split(evidence, np.cumsum([flat.size for flat in flats])[:-1], axis=1)
+    masses = [
+        _likeliest(part, flat.ravel()).reshape(flat.shape)
+        for part, flat in zip(parts, flats, strict=True)
+    ]
+    return _from_classes(equation, masses, len(evidence))
+
+
+def _likeliest(posterior: Floats, flat: Floats) -> Floats:
+    from threadpoolctl import threadpool_limits
+
+    # What is missing from a row is the chance that the voxel holds no tissue at all.
+    without = np.maximum(1 - posterior.sum(axis=1), 1e-12).astype(np.float32)
+    likelihood = np.where(posterior > 1e-12, posterior / flat, 0).astype(np.float32)
+    learned = flat.copy()
+    with threadpool_limits(1):  # so that the sums come in one order
+        for _ in range(LEARNING_STEPS):
+            prior = FLAT_SHARE * flat + (1 - FLAT_SHARE) * learned
+            gain = learned * ((1 / (likelihood @ prior.astype(np.float32) + without)) @ likelihood)
+            learned = gain / gain.sum() if gain.sum() > 0 else learned
+    return FLAT_SHARE * flat + (1 - FLAT_SHARE) * learned
