@@ -25,7 +25,7 @@ class Gains:
         self._to_powers = np.linalg.inv((gains[..., None] - 1) ** np.arange(NODES))
 
     def powers(self, values: Floats) -> Floats:
-        """From values under `equation` to power of (gain − 1) × … × nominal measurement."""
+        """From values under `equation` to power of (gain − 1) × … × measurement."""
         by_node = values.reshape(*values.shape[:-1], -1, NODES)
         return np.einsum("mkn,...mn->k...m", self._to_powers, by_node)
 
@@ -41,7 +41,7 @@ class Gains:
             )
         if (past := gain * b > self._covered * (1 + 1e-6)).any():
             raise InputError(
-                f"grad_dev: it raises b to {(gain * b)[past].max():.0f} s/mm², and the dictionary's "
-                f"tables end at {self._covered[past.any(axis=0)].max():.0f}; build one for that b"
+                f"grad_dev: it raises b to {(gain * b)[past].max():.0f} s/mm², and the tables "
+                f"end at {self._covered[past.any(axis=0)].max():.0f}; build a dictionary for that b"
             )
         return gain

@@ -135,19 +135,13 @@ class Design {
       root[i][i] += prior_precision[i], root[i][target] -= prior_precision[i] * prior_place[i];
     }
     root[target][target] += penalty;
-    // The size of each order of an ODF is free, so that it tells nothing of the tissue. Order 2
-    // only turns, since its size is the alignment.
-    bool holds_second = false;
-    for (Index l = 1; harmonics_below(l) < Index(odf.size()); ++l) {
-      const Index first = harmonics_below(l), count = 4 * l + 1;
-      const double power = dot(&odf[first], &odf[first], count);
-      if (!(power > 0)) continue;
-      const bool held = l == 1 && layout.alignment >= 0;
-      const double added = held ? 1e6 * root[0][0] : -0.999 * prior_precision[first - 1];
-      holds_second |= held;
-      for (Index i = first; i < first + count; ++i)
-        for (Index j = i; j < first + count; ++j) root[i - 1][j - 1] += added * odf[i] * odf[j] / power;
-    }
+    const bool holds_second = layout.alignment >= 0 && odf.size() >= 6 && dot(&odf[1], &odf[1], 5) > 0;
+    // Order 2 of an ODF only turns, since its size is the alignment.
+    const double stiffness = 1e6 * root[0][0] / square(reduced.alignment);
+    for (Index i = 0; i < 5 && holds_second; ++i)
+      for (Index j = i; j < 5; ++j) root[i][j] += stiffness * odf[1 + i] * odf[1 + j];
+    for (Index l = 2; harmonics_below(l) < Index(odf.size()); ++l) tie_prior_to_signal(l);
+    told.assign(orientations, 0.0);
     log_occam = 0, determined = 0, reduced.rank = 0;
     reduced.factor.zeros(reduced.rows, reduced.rows), reduced.pivot.clear(), reduced.target.clear();
     double volume = 1;
@@ -162,7 +156,7 @@ class Design {
         add_scaled(root[i] + from, -root[k][i], root[k] + from, root.stride - from);
       }
       if (k < orientations) {
-        determined += greater(1 - prior_precision[k] / pivot, 0.0);
+        determined += told[k] = greater(1 - prior_precision[k] / pivot, 0.0);
         if ((volume *= prior_precision[k] / pivot) < 1e-100) log_occam += std::log(std::exchange(volume, 1.0)) / 2;
         continue;
       }
@@ -173,6 +167,17 @@ class Design {
     }
     log_occam += std::log(volume) / 2, determined -= holds_second;
     reduced.rest = greater(root[target][target], 0.0);
+  }
+
+  // Gives the harmonics of each order the variance that makes the signal likeliest (MacKay 1992).
+  // No ODF has more than that of parallel fibres.
+  void refit_odf_prior(Tissue& t) const {
+    for (Index l = 2; harmonics_below(l) < Index(t.odf.size()); ++l) {
+      const Index first = harmonics_below(l), count = 4 * l + 1;
+      const double measured = std::accumulate(&told[first - 1], &told[first - 1] + count, 0.0);
+      const double power = dot(&t.odf[first], &t.odf[first], count) + 1e-30;
+      t.odf_precision[l] = std::clamp(measured / power, double(count), 1e4 * count);
+    }
   }
 
   // The likeliest change of the orientations, if the coordinates are x.
@@ -203,7 +208,7 @@ class Design {
   Index width, used_orders = 0;
   Tangent<double> tangent;  // the tissue's own coordinates
   Matrix rows, pattern, harmonics, weights, found, own_rows, own_pattern, change, sums;
-  Doubles prior_precision, prior_place, odf;
+  Doubles prior_precision, prior_place, odf, told, growth_of_order;
 
   void find_harmonics() {
     if (problem.orientation == Orientation::ODF || problem.estimate_directions)
@@ -238,8 +243,33 @@ class Design {
         for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
           add_product(rows[h - 1], weight, change[0], harmonics[h * e.layers + layer]);
       }
+    for (Index l = 2; l < used_orders; ++l)
+      for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
+        prior_precision[h - 1] = t.odf_precision[l], prior_place[h - 1] = t.odf[h];
     if (layout.alignment >= 0 && used_orders > 1 && dot(&t.odf[1], &t.odf[1], 5) > 0)
       for (Index j = e.starts[1]; j < e.starts[2]; ++j) reduced.growth[j] = 1 / reduced.alignment;
+  }
+
+  // The prior of an order is on the signal that its harmonics make, so that its size says nothing
+  // of the tissue: a stronger response counts against the prior as larger harmonics do.
+  void tie_prior_to_signal(Index l) {
+    const Index first = harmonics_below(l), count = 4 * l + 1;
+    const Index begin = expansions[0].starts[l], end = expansions[0].starts[l + 1];
+    Doubles& by = growth_of_order;  // the derivative of the response's logarithm by each coordinate
+    by.assign(end - begin, 0.0);
+    for (Index i = begin; i < end; ++i)
+      for (Index j = begin; j < end; ++j)
+        by[i - begin] += products[orientations + lesser(i, j)][orientations + greater(i, j)] * tangent.x[j];
+    const double squares = dot(by.data(), &tangent.x[begin], end - begin);
+    if (!(squares > 1e-200)) return;
+    for (double& each : by) each /= squares;
+    const double precision = prior_precision[first - 1], power = dot(&odf[first], &odf[first], count);
+    for (Index i = begin; i < end; ++i) {
+      const double own = precision * by[i - begin];
+      for (Index h = first; h < first + count; ++h) root[h - 1][orientations + i] += own * odf[h];
+      for (Index j = i; j < end; ++j) root[orientations + i][orientations + j] += own * power * by[j - begin];
+      root[orientations + i][target] -= own * power;
+    }
   }
 
   void add_lobes(const Tissue& t, const LobeLayout& at) {

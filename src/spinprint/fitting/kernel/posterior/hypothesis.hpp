@@ -83,6 +83,7 @@ class Solver {
       for (Index i = 0; i < n; ++i) h.log_evidence += std::log(anchors.precision[i]) / 2;
       before = t, rss_before = design.rss, penalty_before = penalty, part = 1;
       advance(t, point, step, 1);
+      if (!t.odf.empty()) design.refit_odf_prior(t), rss_before = INFINITE;
       const double floor_before = h.floor_sigma;
       set_floor(h, design.rss);
       if (std::abs(h.floor_sigma - floor_before) > 0.02 * floor_before) rss_before = INFINITE;
@@ -137,7 +138,7 @@ class Solver {
   double log_occam(const Hypothesis& h) const {
     if (h.tissue.odf.empty()) return design.log_occam;
     const double count = design.determined + 1e-9, gain = design.anisotropy / h.variance;
-    return -(gain < count ? gain : count * (1 + std::log(gain / count))) / 2;
+    return design.penalty / 2 - (gain < count ? gain : count * (1 + std::log(gain / count))) / 2;
   }
 
   void advance(Tissue& t, const Doubles& point, const Doubles& step, double part) const {

@@ -20,9 +20,10 @@ class Odf {
     if (!p.order_size.empty()) harmonics_at(atoms, sphere, Index(p.order_size.size()));
   }
 
-  // The likeliest weights, given the tissue at which `design` was evaluated. Each order has a
-  // Gaussian prior with the power that the free harmonics had, less that of noise.
-  void constrain(const Design& design, const Doubles& odf, double variance) {
+  // The likeliest weights, given the tissue at which `design` was evaluated. The harmonics keep
+  // the Gaussian prior that they had while they were free.
+  void constrain(const Design& design, const Tissue& t, double variance) {
+    const Doubles& odf = t.odf;
     const Index size = Index(odf.size());
     normal.zeros(size, size), target.assign(normal.stride, 0.0);
     for (Index i = 1; i < size; ++i)
@@ -35,8 +36,7 @@ class Odf {
       const Index first = harmonics_below(l), count = 4 * l + 1;
       double information = 1e-30;
       for (Index h = first; h < first + count; ++h) information += normal[h][h] / count;
-      const double power = dot(&odf[first], &odf[first], count), by_noise = count / information;
-      const double precision = count / (lesser(greater(power - by_noise, 0.2 * power), 1.0) + 1e-3);
+      const double precision = l > 1 ? t.odf_precision[l] : 1;
       for (Index h = first; h < first + count; ++h) normal[h][h] += precision;
       determined += count * information / (information + precision);
       largest = greater(largest, information + precision);

@@ -46,6 +46,7 @@ struct Tissue {
   Integers grid;          // compartment
   std::vector<Lobe> lobes;
   Doubles odf;  // the means of the harmonics; those of order 2 have the length of the alignment
+  Doubles odf_precision;  // order: that of the Gaussian prior of its harmonics
 };
 
 // x between 0 and 1, with `by` added to its logit; and the derivatives by each.

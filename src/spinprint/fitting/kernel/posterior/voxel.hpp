@@ -65,6 +65,7 @@ class VoxelFit {
     Index orders = lesser(most_orders, Index(problem.order_size.size()));
     while (orders > 2 && problem.order_size[orders - 1] < least) --orders;
     t.odf.assign(harmonics_below(orders), 0.0), t.odf[0] = 1;
+    for (Index l = 0; l < orders; ++l) t.odf_precision.push_back((4 * l + 1) * l * l);
   }
 
   void settle_first(Hypothesis& h, double enough) {
@@ -153,7 +154,7 @@ class VoxelFit {
   void propose_bundles(Hypothesis& with_odf) {
     settle_first(with_odf, 30);
     solver.design.evaluate(with_odf.tissue);
-    odf.constrain(solver.design, with_odf.tissue.odf, solver.level.errors(solver.design.rss, with_odf.freedom).whole);
+    odf.constrain(solver.design, with_odf.tissue, solver.level.errors(solver.design.rss, with_odf.freedom).whole);
     double orderings = 1;
     for (Index count = 1; count <= problem.fascicles; ++count) {
       Hypothesis h = with_odf;
@@ -283,7 +284,7 @@ class VoxelFit {
     const double free_harmonics = design.determined;
     if (hypotheses.size() > 1) design.floor_sigma = h.floor_sigma, design.evaluate(h.tissue), design.reduce(errors.whole);
     h.freedom += hypotheses.size() > 1 ? design.determined : free_harmonics;
-    odf.constrain(design, h.tissue.odf, errors.expected);
+    odf.constrain(design, h.tissue, errors.expected);
     const Index size = harmonics_below(Index(problem.order_size.size()));
     odf.harmonics(h.tissue.odf, size);
     design.evaluate(h.tissue, false);
