@@ -86,6 +86,17 @@ class Misfits:
             own, _ = self._noise(signals[given], self._equation.options.noise == "rician")
             self._sigma_ratios += (sigma[given] / own)[np.isfinite(own)].tolist()
 
+    def add(self, other: "Misfits") -> None:
+        """Count too the voxels that were fitted with a subset of the measurements."""
+        self._fitted, self._poor = self._fitted + other._fitted, self._poor + other._poor
+        self._unmeasured |= other._unmeasured
+        self._at_edge.update(other._at_edge)
+        self._ends.update(other._ends)
+        self._spans |= other._spans
+        self._sigma_ratios += other._sigma_ratios
+        if other._unweighted_sums.shape == self._unweighted_sums.shape:
+            self._unweighted_sums += other._unweighted_sums
+
     def _count_edges(self, found: Results, poor: np.ndarray) -> None:
         for flags in found.with_role(Role.AT_EDGE).values():
             name = flags.describes or ""
