@@ -1,10 +1,34 @@
-subject, table = build.stage("fit"), build.stage("regions")
+prior, subject, table = map(build.stage, ("prior", "fit", "regions"))
+
+
+rule prior:
+    """One prior, learned from a sample of every subject's voxels."""
+    input:
+        dictionary=prior.results_of("assemble"),
+        scans=prior.users_files,
+        stamp=prior.stamp,
+    output:
+        prior=update(prior.result),
+    log:
+        prior.log,
+    benchmark:
+        prior.benchmark
+    threads: prior.threads
+    resources:
+        mem_mb=prior.memory_mb,
+        runtime=prior.minutes,
+    params:
+        run=build.job_runner,
+        job=prior.job_file,
+    shell:
+        "{params.run} {params.job:q} {threads}"
 
 
 rule fit_subject:
     """One subject's maps. They lie beside fit.json, which lists them."""
     input:
         dictionary=subject.results_of("assemble"),
+        prior=subject.results_of("prior"),
         scan=subject.users_files,
         stamp=subject.stamp,
     output:

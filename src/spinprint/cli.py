@@ -21,7 +21,7 @@ def _fit(args: argparse.Namespace) -> int:
     from spinprint.commands.fit import fit_scan
     from spinprint.commands.fit_table import fit_table, is_table
 
-    if is_table(args.dwi):
+    if len(args.dwi) == 1 and is_table(args.dwi[0]):
         print(f"results written to {fit_table(args.dictionary, **flags.arguments_of(args))}")
     else:
         fit_scan(args.dictionary, **flags.arguments_of(args))

@@ -12,16 +12,17 @@ from report.stored import Page
 from report.test_browser import CHROMIUM, MEASURE, NAME, browse, unguarded
 
 from spinprint.fitting import fit_scan
+from spinprint.protocols.directions import spread
 
 D = ClosedForm(radii=(2, 4, 6))
 GRID = (5, 4, 3)
 AXIS = np.array([0.0, 1.0, 0.0])
 
 
-def fitted_page(folder, signals, affine=None, name="dwi", **options):
+def fitted_page(folder, signals, affine=None, name="dwi", d=D, **options):
     affine = np.diag([2.0, 2, 3, 1]) if affine is None else affine
     nib.save(nib.Nifti1Image(signals.astype("f4"), affine), folder / f"{name}.nii")
-    fit_scan(D, folder / f"{name}.nii", folder / "maps", threads=1, **options)
+    fit_scan(d, folder / f"{name}.nii", folder / "maps", threads=1, **options)
     return (folder / "maps" / "fit.html").read_text("utf-8")
 
 
@@ -54,6 +55,41 @@ def test_the_poor_voxel_is_one_that_the_model_misses(tmp_path):
     page = Page(fitted_page(tmp_path, signals, sigma=2))
     assert "A poor voxel at (3, 1, " in page.text
     assert "A good voxel at (0, 0, " not in page.text
+
+
+def test_a_thin_scan_shows_its_own_slices_and_the_voxel_maps_first(tmp_path):
+    entries = np.full((14, 12, 2), 5)
+    entries[..., 1] = 7
+    html = fitted_page(tmp_path, noisy(entries), np.diag([2.0, 2, -2, 1]))
+    first, second = (picture(html, f"voxel_fraction, axial slice {k}") for k in (0, 1))
+    assert first.shape == (12, 14, 3) and first[..., 1].max() < second[..., 1].min()
+    assert "coronal" not in html
+    assert html.index("<b>voxel_radius_um</b>") < html.index("<b>radius_um_0</b>")
+
+
+def test_what_is_not_measured_is_marked_and_a_learned_prior_is_drawn(tmp_path):
+    d = ClosedForm(radii=(0.1, 0.11, 0.12))  # far too thin to be told apart
+    signals = 1000 * d.turned(AXIS)[np.full(GRID, 5)]
+    signals += np.random.default_rng(0).normal(0, 20, signals.shape)
+    for prior in ("flat", "learned"):
+        page = Page(fitted_page(tmp_path, signals, d=d, model="dispersed", prior=prior))
+        assert "only the prior" in page.row("voxel_radius_um")[3]
+        assert "only the prior" not in page.row("voxel_fraction")[3]
+        drawn = page.having("aria-label", "prior mass of each bin against radius_um")
+        assert len(drawn) == (prior == "learned")
+
+
+def test_a_direction_is_dark_where_the_tissue_has_none(tmp_path):
+    signals = noisy(np.full(GRID, 5))
+    signals[0] += 1000 * (np.mean([D.turned(u)[5] for u in spread(60)], 0) - D.turned(AXIS)[5])
+    colours = picture(fitted_page(tmp_path, signals, model="odf"), "direction, axial")
+    assert colours[:, 0].max() < 10 and colours[:, 1:, 1].min() > 200
+
+
+def test_the_findings_are_on_the_page(tmp_path):
+    signals = noisy(np.full(GRID, 5))
+    signals[..., 2] *= 0.3
+    assert "Volume 2 is spoilt" in Page(fitted_page(tmp_path, signals)).text
 
 
 @pytest.mark.parametrize("model", ["parallel", "dispersed", "odf", "powder"])

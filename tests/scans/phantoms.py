@@ -7,7 +7,6 @@ from fitting.closed_form import random_axes
 from spinprint.commands.setup import noise_level
 from spinprint.protocols.directions import spread
 from spinprint.scans.checks import check_signals
-from spinprint.scans.gradient_table import cut
 from spinprint.scans.scan import open_scan
 
 AFFINE = np.diag([-2.0, 2, 2.5, 1])
@@ -56,7 +55,7 @@ def checked(folder, signals, table, group=None, affine=AFFINE, **files):
     dwi = save(folder / "dwi.nii", signals, affine)
     scan = open_scan(dwi, bval=table[0], bvec=table[1], **files)
     scan.unpack(folder)
-    gradients = cut(scan.table, scan.kept)
+    gradients = scan.table.take(scan.kept)
     noise = noise_level(gradients, 0 * scan.kept if group is None else group)
     return check_signals(scan, gradients, group, noise)
 

@@ -191,7 +191,6 @@ def test_excluded_volumes_count_for_nothing(own_table, extra, files):
     signals[..., parse_volumes(exclude)], b[parse_volumes(exclude)[-1]] = np.nan, 9000
     save(files["dwi"], signals, AFFINE)
     own = {"bval": b, "bvec": direction} if own_table else {}
-    check_scan(d.b, files["dwi"], exclude=exclude, **own)
     assert fit_scan(d, exclude=exclude, **files, **own)["exclude"] == parse_volumes(exclude)
     np.testing.assert_array_equal(entries_in(files["out"]), ENTRIES)
 

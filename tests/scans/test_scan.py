@@ -68,7 +68,7 @@ def test_maps_hold_the_fit_on_the_scans_grid(files, tmp_path, monkeypatch):
     np.testing.assert_array_equal(load(out, "sigma")[fitted], np.arange(24)[fitted])
     record = json.loads((out / "fit.json").read_text())
     assert (record["voxels"], record["fitted"]) == (12, 11)
-    assert sorted(contents(out)) == sorted([*record["maps"], "fit.html", "fit.json"])
+    assert sorted(contents(out)) == sorted([*record["maps"], "fit.html", "fit.json", "prior.json"])
     for name in record["maps"]:
         image = nib.load(out / name)
         assert image.shape[:3] == GRID and image.header.get_zooms()[:3] == (2, 1.5, 3)
@@ -121,7 +121,13 @@ def test_a_new_fit_replaces_the_old_and_nothing_else(files):
     (out / "fit.json").unlink()
     record = fit_scan(D, **files | {"peaks": files["peaks"][:1]})
     assert "weight_1.nii.gz" not in contents(out)
-    assert set(contents(out)) == {*record["maps"], "fit.html", "fit.json", "smoothed.nii.gz"}
+    assert set(contents(out)) == {
+        *record["maps"],
+        "fit.html",
+        "fit.json",
+        "prior.json",
+        "smoothed.nii.gz",
+    }
 
 
 def test_an_input_is_never_overwritten(files, tmp_path):

@@ -9,7 +9,6 @@ import numpy as np
 from spinprint.commands.setup import noise_level
 from spinprint.inputs.errors import InputError
 from spinprint.scans.checks import check_signals
-from spinprint.scans.gradient_table import cut
 from spinprint.scans.scan import open_scan
 
 
@@ -20,15 +19,13 @@ def check(**files: Any) -> str:
     """
     scan = open_scan(**files, averaged=True)
     if scan.table is None:
-        raise InputError(
-            f"{scan.dwi.path}: no bval and bvec lie beside it under its name; give them"
-        )
-    gradients = cut(scan.table, scan.kept)
+        raise InputError(f"{scan.source}: no bval and bvec lie beside it under its name; give them")
+    gradients = scan.table.take(scan.kept)
     with TemporaryDirectory(prefix="spinprint-") as scratch:
         scan.unpack(Path(scratch))
         noise = noise_level(gradients, np.zeros(len(scan.kept), np.int64))
         checked = check_signals(scan, gradients, None, noise)
-    checked.tell(str(scan.dwi.path), repaired=False)
+    checked.tell(scan.source, repaired=False)
     count = len(checked.findings)
     verdict = f"{count} finding{'s' * (count > 1)}" if count else "nothing found"
-    return f"{scan.dwi.path}: {verdict}" + (f"; {checked.unchecked}" if checked.unchecked else "")
+    return f"{scan.source}: {verdict}" + (f"; {checked.unchecked}" if checked.unchecked else "")

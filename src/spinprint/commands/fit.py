@@ -11,9 +11,12 @@ from spinprint.commands.folder import scratch_folder
 from spinprint.commands.progress import progress
 from spinprint.commands.review import review
 from spinprint.commands.scan_fitter import ScanFitter, fit_voxels
-from spinprint.commands.setup import announce, choose_options, opened
+from spinprint.commands.setup import announce, opened
+from spinprint.fitting.prior import flat_prior
+from spinprint.model.equation import Protocols
 from spinprint.model.gradients import Table
-from spinprint.scans.maps import PAGE, Maps
+from spinprint.model.options import choose_options
+from spinprint.scans.maps import PAGE, PRIOR, Maps
 from spinprint.scans.names import File
 from spinprint.scans.regions import REGIONS
 from spinprint.scans.volumes import spell
@@ -26,9 +29,9 @@ log = logging.getLogger("spinprint")
 
 def fit_scan(
     dictionary_path: Any,
-    dwi: File,
+    dwi: File | Sequence[File],
     out: File,
-    protocol: str | None = None,
+    protocol: Protocols = None,
     mask: File | None = None,
     peaks: File | Sequence[File] | None = (),
     csf: bool | None = None,
@@ -43,6 +46,7 @@ def fit_scan(
     pools: str | Sequence[str] | None = None,
     csf_diffusivity_um2_ms: float | None = None,
     *,
+    prior: File | None = None,
     exclude: int | str | Sequence[int | str] | None = None,
     repair: bool = False,
     grad_dev: File | None = None,
@@ -52,10 +56,12 @@ def fit_scan(
     """Check a scan, fit it as `fit` does its voxels, and write the maps and fit.html into `out`.
 
     The dictionary is a path or already open. An option of the model that is None is taken from the
-    dictionary's fit_defaults. `sigma` is a number or an image. `peaks_frame` is auto, fsl, scanner
-    or voxel. `exclude` has volumes to leave out, counted from 0. With `repair`, the gain is
-    corrected and spoilt data are left out. `grad_dev` and `regions` are images of the gradients'
-    nonlinearity and of labels. `name` is the subject's, for the lines of progress.
+    dictionary's fit_defaults. With a list of protocols, `dwi`, `bval` and `bvec` may be lists too.
+    `prior` is flat, learned or the path of a prior.json. `sigma` is a number or an image.
+    `peaks_frame` is auto, fsl, scanner or voxel. `exclude` has volumes to leave out, counted from
+    0. With `repair`, the gain is corrected and spoilt data are left out. `grad_dev` and `regions`
+    are images of the gradients' nonlinearity and of labels. `name` is the subject's, for the lines
+    of progress.
 
     Returns what is also written to `out`/fit.json.
     """
@@ -68,6 +74,7 @@ def fit_scan(
         pools=pools,
         csf=csf,
         csf_diffusivity_um2_ms=csf_diffusivity_um2_ms,
+        prior=prior,
     )
     fitter = ScanFitter(
         *(dictionary, protocol, options, threads),
@@ -88,18 +95,21 @@ def fit_scan(
         maps.spare(out, scan.images())
         fitter.read(scratch)
         announce(name or fitter.source, dictionary, options, equation.gradients)
-        excluded = np.setdiff1d(np.arange(scan.dwi.volumes), scan.kept).tolist()
+        excluded = np.setdiff1d(np.arange(scan.volumes), scan.kept).tolist()
         if excluded:
             log.info("%s: leaving out %s", name or fitter.source, spell("volume", excluded))
         checked = fitter.check(repair)
         checked.tell(fitter.source, repair)
+        if options.prior == "learned":
+            fitter.learn()
         record = {
             "dictionary": str(dictionary.path),
             "build": dictionary.attrs["build"],
             "protocol": equation.protocol,
             "options": options.model_dump(),
+            "method": fitter.main.method,
             "entries": len(equation.tissue.entries),
-            "dwi": str(dwi),
+            "dwi": fitter.source if len(scan.files) == 1 else [str(f.path) for f in scan.files],
             "gradients": equation.gradients.source,
             "exclude": excluded,
             "grad_dev": grad_dev and str(grad_dev),
@@ -109,6 +119,7 @@ def fit_scan(
         }
         record |= checked.record(repair) | _fit_runs(fitter, maps, name or fitter.source)
         texts = {PAGE: review(fitter, maps.volumes(), record)}
+        texts[PRIOR] = (fitter.prior or flat_prior(equation)).to_json()
         if fitter.regions:
             texts[REGIONS] = fitter.regions.table()
         maps.publish(out, record, texts)
@@ -147,6 +158,7 @@ def _fit_runs(fitter: ScanFitter, maps: Maps, name: str) -> dict[str, Any]:
         "voxels": scan.voxels,
         "fitted": fitted,
         "explained": explained,
-        "misfit_share": fitter.main.misfits.report(fitter.source),
+        "misfit_share": fitter.misfits().report(fitter.source),
+        "edges": fitter.misfits().edges(),
         "maps": maps.names(),
     }

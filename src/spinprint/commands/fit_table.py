@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 
 from spinprint.commands.progress import progress
-from spinprint.commands.setup import (
-    announce,
-    choose_options,
-    equation_for,
-    opened,
-    protocol_table,
-)
+from spinprint.commands.setup import announce, equation_for, given_prior, opened, protocol_tables
 from spinprint.fitting.fitter import Fitter
+from spinprint.fitting.prior import LEARNING_VOXELS, learn_prior
 from spinprint.inputs.errors import InputError
 from spinprint.jobs.writing import writing
-from spinprint.model.gradients import Table, check_sigma
-from spinprint.scans.gradient_table import match_protocol, read_gradients
+from spinprint.model.equation import Protocols
+from spinprint.model.gradients import Table, check_sigma, join_gradients, read_gradients
+from spinprint.model.options import choose_options
+from spinprint.scans.gradient_table import match_protocols
 from spinprint.scans.names import File
 from spinprint.scans.samples import is_table, read_samples
 from spinprint.scans.scan import excluded_volumes
@@ -34,7 +31,7 @@ def fit_table(
     dictionary_path: Any,
     dwi: File,
     out: File,
-    protocol: str | None = None,
+    protocol: Protocols = None,
     bval: Table | None = None,
     bvec: Table | None = None,
     sigma: float | File | None = None,
@@ -55,20 +52,25 @@ def fit_table(
     target = Path(out) if is_table(out) else Path(out, RESULTS)
     dictionary = opened(dictionary_path)
     options = choose_options(dictionary, **others)
-    listed = protocol_table(dictionary, protocol)
+    listed = protocol_tables(dictionary, protocol)
     table = read_gradients(bval, bvec, averaged=options.model == "powder")
-    samples = read_samples(dwi, (table or listed).b_s_mm2)
+    samples = read_samples(dwi, (table or join_gradients(listed)).b_s_mm2)
     if target.is_dir() or (target.exists() and target.samefile(dwi)):
         raise InputError(f"{target}: the results would overwrite it; choose another name")
     count, measurements = samples.signals.shape
     kept = np.delete(np.arange(measurements), excluded_volumes(exclude, measurements, str(dwi)))
-    match = match_protocol(str(dwi), measurements, kept, table, listed)
+    match = match_protocols(str(dwi), [measurements], kept, table, listed)
     equation = equation_for(dictionary, protocol, options, match, has_peaks=False)
     signals, level = samples.signals[:, kept], np.full(count, check_sigma(sigma))
-    fitter = Fitter(equation, None, threads)
+    fitter = Fitter(equation, None, threads, given_prior(options))
     with writing(target) as partial:
         partial.touch()  # a folder that cannot be written is refused before the fit
         announce(str(dwi), dictionary, options, equation.gradients)
+        if options.prior == "learned":
+            some = slice(None, None, -(-count // LEARNING_VOXELS))
+            fitter.use_prior(
+                learn_prior(equation, fitter.evidence(signals[some], None, level[some]))
+            )
         with progress(str(dwi), count, "samples") as advance:
             results = fitter(signals, None, level, advance)
         if left_out := np.array(samples.lines)[~np.isfinite(results["rmse"])].tolist():

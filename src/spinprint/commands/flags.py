@@ -1,13 +1,17 @@
 """The flags of the commands that read scans. Nothing heavy is imported, so --help is quick."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import Action, ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 from typing import Any
 
 
 def arguments_of(args: Namespace) -> dict[str, Any]:
     """A command's flags as keywords, less its dictionary."""
-    return {key: value for key, value in vars(args).items() if key not in ("run", "dictionary")}
+    given = {key: value for key, value in vars(args).items() if key not in ("run", "dictionary")}
+    for key in ("dwi", "protocol", "bval", "bvec"):  # these take one value for each protocol
+        if isinstance(given.get(key), list) and len(given[key]) == 1:
+            given[key] = given[key][0]
+    return given
 
 
 def add_model_flags(parser: ArgumentParser) -> None:
@@ -43,11 +47,28 @@ def _number_or_path(text: str) -> float | str:
         return text
 
 
-def add_scan_flags(parser: ArgumentParser) -> None:
-    """The files that both `check` and `fit` take, beside the scan itself."""
+class _Scans(Action):
+    """The scan's files. After them, each flag in `const` takes a value for each protocol.
+
+    Before them such a flag takes one value, or it would take the files too.
+    """
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        setattr(namespace, self.dest, values)
+        for action in self.const:
+            action.nargs = "+"
+
+
+def _add_scan_flags(parser: ArgumentParser, about: str, *listed: Action) -> None:
+    """The files that both `check` and `fit` take."""
+    tables = [
+        parser.add_argument(f"--{key}", type=Path, help=f"the scan's {what}, if not beside it")
+        for key, what in (("bval", "b-values"), ("bvec", "directions"))
+    ]
+    parser.add_argument(
+        "dwi", type=Path, nargs="+", action=_Scans, const=[*tables, *listed], help=about
+    )
     parser.add_argument("--mask", type=Path, help="voxels above zero are used; all if absent")
-    parser.add_argument("--bval", type=Path, help="the scan's b-values, if not beside it")
-    parser.add_argument("--bvec", type=Path, help="the scan's directions, if not beside it")
     parser.add_argument(
         "--sigma", type=_number_or_path, help="the noise level, or its image; estimated if absent"
     )
@@ -61,20 +82,21 @@ def add_scan_flags(parser: ArgumentParser) -> None:
 
 
 def add_check_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("dwi", type=Path, help="the scan, a 4-D image in NIfTI or .mif")
-    add_scan_flags(parser)
+    _add_scan_flags(parser, "the scan: a 4-D image in NIfTI or .mif, or one for each run")
 
 
 def add_fit_flags(parser: ArgumentParser) -> None:
     parser.add_argument("dictionary", type=Path)
     parser.add_argument(
-        "dwi", type=Path, help="the scan, a 4-D image in NIfTI or .mif; or a CSV of signals"
-    )
-    parser.add_argument(
         "--out", type=Path, required=True, help="the folder for the maps; or a CSV for results"
     )
-    parser.add_argument("--protocol", help="needed if the dictionary has several")
-    add_scan_flags(parser)
+    protocol = parser.add_argument(
+        "--protocol",
+        help="needed if the dictionary has several. After the scan, several are fitted together, "
+        "and --bval and --bvec may then have a file for each",
+    )
+    about = "the scan: a 4-D image in NIfTI or .mif, or one for each protocol; or a CSV of signals"
+    _add_scan_flags(parser, about, protocol)
     parser.add_argument(
         "--repair",
         action="store_true",
@@ -97,6 +119,11 @@ def add_fit_flags(parser: ArgumentParser) -> None:
         "--noise",
         choices=["gaussian", "rician"],
         help="rician allows for the noise floor of magnitude images",
+    )
+    parser.add_argument(
+        "--prior",
+        metavar="flat|learned|FILE",
+        help="flat over the grids, learned from this scan, or an earlier fit's prior.json",
     )
     parser.add_argument("--threads", type=int, help="all cores if absent")
     add_model_flags(parser)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinprint.commands.scan_fitter import ScanFitter, fit_voxels
+from spinprint.fitting.prior import flat_prior
 from spinprint.report.fit import Volumes, Voxel, render_fit
 
 # By the share of voxels that fit better.
@@ -36,6 +37,9 @@ def _examples(fitter: ScanFitter, maps: Volumes, fitted: NDArray[np.bool_]) -> I
 
 
 def review(fitter: ScanFitter, maps: Volumes, record: Mapping[str, Any]) -> str:
-    fitted = maps["m0"] > 0
-    voxels = list(_examples(fitter, maps, fitted))
-    return render_fit(record, maps, fitted, fitter.scan.dwi.affine, voxels)
+    voxels = list(_examples(fitter, maps, maps["m0"] > 0))
+    priors = {}
+    if fitter.prior:
+        flat = flat_prior(fitter.equation).marginals()
+        priors = {name: (own, flat.get(name)) for name, own in fitter.prior.marginals().items()}
+    return render_fit(record, maps, fitter.main.columns(0), fitter.scan.dwi.affine, voxels, priors)

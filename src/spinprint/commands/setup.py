@@ -8,14 +8,15 @@ import numpy as np
 
 from spinprint.dictionary.legendre import Integers
 from spinprint.dictionary.reader import open_dictionary
-from spinprint.dictionary.selection import choose_protocol
 from spinprint.fitting.noise import Noise
-from spinprint.model.equation import Equation, build_equation
+from spinprint.fitting.prior import Prior
+from spinprint.inputs.text import read_text
+from spinprint.model.equation import Equation, Protocols, build_equation, choose_protocols
 from spinprint.model.gradients import Gradients
 from spinprint.model.options import Options
 from spinprint.protocols.protocol import Floats
 from spinprint.scans.checks.findings import NoiseLevel
-from spinprint.scans.gradient_table import Match, cut
+from spinprint.scans.gradient_table import Match
 
 log = logging.getLogger("spinprint")
 
@@ -24,15 +25,24 @@ def opened(dictionary: Any) -> Any:
     return open_dictionary(dictionary) if isinstance(dictionary, str | PathLike) else dictionary
 
 
-def protocol_table(dictionary: Any, protocol: str | None) -> Gradients:
-    name = choose_protocol(dictionary, protocol)
-    stored = dictionary[name]
-    b, direction = (stored[key].values.astype(float) for key in ("b_s_mm2", "direction"))
-    return Gradients(b, np.nan_to_num(direction), f"protocol '{name}'")
+def protocol_tables(dictionary: Any, protocol: Protocols) -> list[Gradients]:
+    tables = []
+    for name in choose_protocols(dictionary, protocol):
+        stored = dictionary[name]
+        b, direction = (stored[key].values.astype(float) for key in ("b_s_mm2", "direction"))
+        tables.append(Gradients(b, np.nan_to_num(direction), f"protocol '{name}'"))
+    return tables
+
+
+def given_prior(options: Options) -> Prior | None:
+    """The prior in the file that the options name, if they name one."""
+    if options.prior in ("flat", "learned"):
+        return None
+    return Prior.from_json(read_text(options.prior), options.prior)
 
 
 def equation_for(
-    dictionary: Any, protocol: str | None, options: Options, match: Match, has_peaks: bool
+    dictionary: Any, protocol: Protocols, options: Options, match: Match, has_peaks: bool
 ) -> Equation:
     """The equation for the measurements that are not excluded."""
     equation = build_equation(
@@ -68,11 +78,6 @@ def noise_level(gradients: Gradients, group: Integers) -> NoiseLevel:
     """The fit's own estimator of the noise, for the checks of a scan."""
 
     def level(signals: Floats, rows: Integers) -> Floats:
-        return Noise(cut(gradients, rows), group[rows])(signals[:, rows], magnitudes=True)[0]
+        return Noise(gradients.take(rows), group[rows])(signals[:, rows], magnitudes=True)[0]
 
     return level
-
-
-def choose_options(dictionary: Any, **told: Any) -> Options:
-    defaults = {k: v for k, v in dictionary.attrs.get("fit_defaults", {}).items() if k != "prior"}
-    return Options.parse(defaults | {k: v for k, v in told.items() if v is not None}, "")

@@ -1,13 +1,15 @@
 """The jobs of a config's `fit:` section: each subject's maps, and the study's own files."""
 
 import logging
+import shutil
 from pathlib import Path
 from typing import Any
 
 from spinprint.commands.fit import fit_scan
+from spinprint.commands.study_prior import learn_from_subjects
 from spinprint.dictionary.reader import open_dictionary
 from spinprint.inputs.errors import InputError
-from spinprint.jobs.writing import write_bytes, write_json
+from spinprint.jobs.writing import write_json, writing
 from spinprint.plan.digests import Digests
 from spinprint.plan.job import Job
 from spinprint.plan.paths import Paths
@@ -22,6 +24,16 @@ def _dictionary(job: Job, paths: Paths) -> Any:
     if dictionary.attrs["build"] != job.work["build"]:
         raise InputError(f"a later build has taken over {paths.output}")
     return dictionary
+
+
+def prior(job: Job, paths: Paths, threads: int) -> None:
+    """The prior that all subjects are then fitted with."""
+    scratch = paths.work / "prior"
+    shutil.rmtree(scratch, ignore_errors=True)  # what a killed job left
+    scratch.mkdir(parents=True)
+    learned = learn_from_subjects(_dictionary(job, paths), job.work["subjects"], scratch, threads)
+    with writing(paths.result(*job.id)) as partial:
+        partial.write_text(learned.to_json(), "utf-8")
 
 
 def fit(job: Job, paths: Paths, threads: int) -> None:
@@ -41,4 +53,5 @@ def regions(job: Job, paths: Paths, threads: int) -> None:
             "column subject of %s as text: %.200s",
             *(paths.result(*job.id), ", ".join(altered)),
         )
-    write_bytes(paths.result(*job.id), study_table(tables).encode())
+    with writing(paths.result(*job.id)) as partial:
+        partial.write_text(study_table(tables), "utf-8")

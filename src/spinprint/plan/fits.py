@@ -3,17 +3,23 @@
 from inspect import signature
 from pathlib import Path
 
+import numpy as np
+
 from spinprint.dictionary.probes import Timings
 from spinprint.dictionary.rotation import has_tables
+from spinprint.fitting.prior import Prior
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.models import nearest
+from spinprint.inputs.text import read_text
 from spinprint.model.equation import MAX_ENTRIES, check_rotation
+from spinprint.model.gradients import Gradients
 from spinprint.model.options import Options
 from spinprint.protocols import Protocol
 from spinprint.protocols.protocol import S_MM2
+from spinprint.scans.maps import PRIOR
 from spinprint.scans.regions import REGIONS
-from spinprint.scans.scan import check_scan
-from spinprint.scans.spec import FitDefaults, FitSpec
+from spinprint.scans.scan import open_scan
+from spinprint.scans.spec import FitDefaults, FitSpec, as_list
 from spinprint.substrates.grid import Grid
 
 
@@ -39,19 +45,39 @@ def check_fits(
     """With `made_later`, a missing file is left to the rules of the workflow that imports ours."""
     if fit.protocol is None and len(protocols) > 1:
         raise InputError(f"fit.protocol is missing; choose from {', '.join(protocols)}")
-    name = fit.protocol or next(iter(protocols))
-    if name not in protocols:
-        raise InputError(f"fit.protocol: there is no '{name}'; {nearest(name, protocols)}")
+    names = as_list(fit.protocol) or list(protocols)
+    for name in names:
+        if name not in protocols:
+            raise InputError(f"fit.protocol: there is no '{name}'; {nearest(name, protocols)}")
     has_peaks = any(subject.peaks for subject in fit.subjects.values())
     _check_entries(fit, "fit", grids, has_peaks)
-    _check_rotation(fit, "fit", name, protocols[name], grids, has_peaks)
-    if any(subject.regions for subject in fit.subjects.values()) and REGIONS in fit.subjects:
-        raise InputError(f"fit.subjects: '{REGIONS}' is the name of the study's own table")
-    checked = signature(check_scan).parameters
+    for name in names:
+        _check_rotation(fit, "fit", name, protocols[name], grids, has_peaks)
+    for name, is_made in {
+        REGIONS: any(subject.regions for subject in fit.subjects.values()),
+        PRIOR: fit.prior == "learned",
+    }.items():
+        if is_made and name in fit.subjects:
+            raise InputError(f"fit.subjects: '{name}' is the name of the study's own file")
+    if fit.prior not in ("flat", "learned") and (not made_later or Path(fit.prior).exists()):
+        Prior.from_json(read_text(fit.prior), fit.prior)
+    listed = [_table(name, protocols[name]) for name in names]
+    keys = signature(open_scan).parameters
     for subject in fit.subjects:
         if not made_later or all(Path(file).exists() for file in fit.files(subject)):
-            scan = {key: value for key, value in fit.arguments(subject).items() if key in checked}
-            check_scan(protocols[name].b_ms_um2 / S_MM2, **scan, has_defaults=fit.has_defaults)
+            files = {key: value for key, value in fit.arguments(subject).items() if key in keys}
+            scan = open_scan(
+                **files,
+                averaged=fit.model == "powder",
+                protocols=None if fit.has_defaults else listed,
+            )
+            scan.match(listed)
+
+
+def _table(name: str, protocol: Protocol) -> Gradients:
+    """Only its b-values are needed to check a scan's headers."""
+    b_s_mm2 = protocol.b_ms_um2 / S_MM2
+    return Gradients(b_s_mm2, np.zeros((len(b_s_mm2), 3)), f"protocol '{name}'")
 
 
 def _check_entries(options: Options, where: str, grids: dict[str, Grid], has_peaks: bool) -> None:

@@ -38,8 +38,9 @@ def read_subjects(path: str) -> dict[str, Subject]:
         if name in subjects:
             raise InputError(f"{where}: the subject {name:.100} has a row already")
         given: dict[str, Any] = {k: row[k] for k in keys if row.get(k, "na").lower() not in _EMPTY}
-        if ";" in given.get("peaks", "") and not Path(given["peaks"]).exists():
-            given["peaks"] = [image.strip() for image in given["peaks"].split(";")]
+        for key in ("dwi", "bval", "bvec", "peaks"):
+            if ";" in given.get(key, "") and not Path(given[key]).exists():
+                given[key] = [file.strip() for file in given[key].split(";")]
         if "sigma" in given and (sigma := read_number(given["sigma"], f"{where}, column sigma")):
             given["sigma"] = sigma
         try:

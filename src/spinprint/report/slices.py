@@ -1,4 +1,4 @@
-"""Maps as pictures: one slice in each plane, through the middle of the fitted voxels."""
+"""Maps as pictures: a slice in each plane, or the few slices that a thin scan has."""
 
 from base64 import b64encode
 from io import BytesIO
@@ -12,6 +12,8 @@ from spinprint.report.markup import Markup, tag
 VIRIDIS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
 MOST_PIXELS = 256  # along a slice's side
 MOST_HEIGHT_REM = 20
+# A scan is thin if it is this many times as wide as it is deep. So many of its slices are shown.
+THIN, MOST_SLICES = 4, 3
 # The scanner's axis across each plane, then those that point right and up in its picture.
 PLANES = {"axial": (2, 0, 1), "coronal": (1, 0, 2), "sagittal": (0, 1, 2)}
 
@@ -32,23 +34,34 @@ class Slicer:
 
         self._orientation = io_orientation(affine)
         self._zooms = np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(self._orientation[:, 0])]
-        fitted = self._upright(fitted)
+        self._fitted = fitted = self._upright(fitted)
         counts = [fitted.sum(axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
         held = [np.flatnonzero(count) if count.any() else np.zeros(1, int) for count in counts]
         sides = [int(at[-1] - at[0]) + 1 for at in held]
         whole = [
             slice(a[0], a[-1] + 1, -(-n // MOST_PIXELS)) for a, n in zip(held, sides, strict=True)
         ]
-        wide = {name: min(sides[x], sides[y]) for name, (_, x, y) in PLANES.items()}
-        names = [name for name in PLANES if wide[name] > 1]
-        names = names or [min(PLANES, key=lambda name: sides[PLANES[name][0]])]
+        extent_mm = np.array(sides) * self._zooms
+        thinnest = int(np.argmin(sides if min(sides) == 1 else extent_mm))
+        is_thin = THIN * extent_mm[thinnest] <= np.delete(extent_mm, thinnest).min()
         self._cuts, self.sizes_mm = {}, {}
-        for name in names:
-            across, x, y = PLANES[name]
-            middle = int(np.searchsorted(counts[across].cumsum(), counts[across].sum() / 2))
-            self._cuts[name] = tuple(middle if a == across else whole[a] for a in range(3))
-            self.sizes_mm[name] = sides[x] * self._zooms[x], sides[y] * self._zooms[y]
-        self._fitted = fitted
+        for name, (across, x, y) in PLANES.items():
+            shown = {name: int(np.searchsorted(counts[across].cumsum(), counts[across].sum() / 2))}
+            if is_thin or min(sides) == 1:
+                shown = self._own_slices(name, held[across]) if across == thinnest else {}
+            for label, place in shown.items():
+                self._cuts[label] = tuple(place if a == across else whole[a] for a in range(3))
+                self.sizes_mm[label] = extent_mm[x], extent_mm[y]
+
+    def _own_slices(self, plane: str, held: np.ndarray) -> dict[str, int]:
+        """Slices spread over those that are `held`, named by their numbers in the file."""
+        count, across = min(len(held), MOST_SLICES), PLANES[plane][0]
+        places = held[((np.arange(count) + 0.5) * len(held) / count).astype(int)].tolist()
+        backwards = self._orientation[self._orientation[:, 0] == across, 1] < 0
+        last = self._fitted.shape[across] - 1
+        if count == 1:
+            return {plane: places[0]}
+        return {f"{plane} slice {last - at if backwards else at}": at for at in places}
 
     def _upright(self, volume: np.ndarray) -> np.ndarray:
         from nibabel.orientations import apply_orientation
@@ -84,7 +97,9 @@ class Slicer:
         """An even number of columns, where there is room, keeps each map beside its sd."""
         return tag("div", figures, class_="maps strips" if len(self.sizes_mm) > 1 else "maps")
 
-    def figure(self, volume: np.ndarray, label: str, from_zero: bool = False) -> Markup:
+    def figure(
+        self, volume: np.ndarray, label: str, from_zero: bool = False, mark: Markup | None = None
+    ) -> Markup:
         """A map on a scale from its 1st to its 99th percentile in these slices."""
         slices = self.cut(volume)
         values = np.concatenate([each[~np.isnan(each)] for each in slices])
@@ -98,7 +113,7 @@ class Slicer:
         ends = [short(low), ramp, short(high)] if high > low else [f"all {short(low)}"]
         return tag(
             "figure",
-            tag("figcaption", tag("b", label), f" median {short(np.median(values))}"),
+            tag("figcaption", tag("b", label), f" median {short(np.median(values))} ", mark),
             self.strip([colours(each, low, high) for each in slices], label),
             tag("div", ends, class_="scale"),
         )

@@ -2,13 +2,13 @@
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
 from spinprint.inputs.errors import InputError
-from spinprint.model.gradients import Gradients, Table
-from spinprint.model.gradients import read_gradients as _read
+from spinprint.model.gradients import Gradients, Table, join_gradients, read_gradients
 from spinprint.protocols.directions import B0_S_MM2
 from spinprint.scans.images import Image
 from spinprint.scans.names import table_beside
@@ -20,10 +20,6 @@ SCALED_LENGTH = 0.005
 log = logging.getLogger("spinprint")
 
 
-def read_gradients(bval: Table | None, bvec: Table | None, averaged: bool) -> Gradients | None:
-    return _read(bval, bvec)
-
-
 @dataclass(frozen=True)
 class Match:
     """How the volumes that are kept meet a protocol."""
@@ -33,55 +29,78 @@ class Match:
     rows: Integers  # those that are kept
 
 
-def match_protocol(
+def match_protocols(
+    source: str, sizes: list[int], kept: Integers, table: Gradients | None, listed: list[Gradients]
+) -> Match:
+    """`sizes` count the volumes in the scan's files. `listed` are the protocols' tables."""
+    if table and len(table.parts) > 1:
+        sizes = list(table.parts)
+    if len(listed) == 1 or len(sizes) == 1:
+        return _match(source, sum(sizes), kept, table, join_gradients(listed))
+    if len(sizes) != len(listed):
+        raise InputError(f"{source}: {len(sizes)} files or tables, but {len(listed)} protocols")
+    starts, tables, rows, count = list(accumulate(sizes, initial=0)), [], [], 0
+    for (start, stop), protocol in zip(pairwise(starts), listed, strict=True):
+        own = kept[(kept >= start) & (kept < stop)] - start
+        if not len(own):
+            raise InputError(f"exclude: leaves no volume of {protocol.source}; do not name it")
+        part = _match(source, stop - start, own, table and table.take(slice(start, stop)), protocol)
+        if not table and part.measured[0] != len(protocol.b_s_mm2):
+            raise InputError(
+                f"{source}: the file for {protocol.source} has {part.measured[0]} measurements, "
+                f"not {len(protocol.b_s_mm2)}; give the files in the order of the protocols"
+            )
+        tables.append(part.table or protocol)
+        rows.append(count + part.rows)
+        count += part.measured[0]
+    return Match(table and join_gradients(tables), (count, source), np.concatenate(rows))
+
+
+def _match(
     source: str, volumes: int, kept: Integers, table: Gradients | None, protocol: Gradients
 ) -> Match:
     """A scan that is as long as the protocol has its excluded rows taken out only afterwards,
     since a row's place may be what tells its timing."""
     if volumes != len(protocol.b_s_mm2):
         source += ", less what is excluded," * (len(kept) < volumes)
-        return Match(table and cut(table, kept), (len(kept), source), np.arange(len(kept)))
+        return Match(table and table.take(kept), (len(kept), source), np.arange(len(kept)))
     if table:
         b, direction = protocol.b_s_mm2.copy(), protocol.direction.copy()
         b[kept], direction[kept] = table.b_s_mm2[kept], table.direction[kept]
-        table = replace(table, b_s_mm2=b, direction=direction)
+        table = Gradients(b, direction, table.source)
     return Match(table, (volumes, source), kept)
 
 
-def cut(table: Gradients, rows: Integers) -> Gradients:
-    return replace(table, b_s_mm2=table.b_s_mm2[rows], direction=table.direction[rows])
-
-
 def find_table(
-    scan: Image,
+    files: list[Image],
     bval: Table | None,
     bvec: Table | None,
-    look_beside: bool,
+    protocols: list[Gradients] | None,
     averaged: bool,
     excluded: list[int],
 ) -> Gradients | None:
-    """The table for all of the scan's volumes, or None if it has none.
+    """The table for all volumes of a scan's files, or None if it has none.
 
-    If `averaged`, a weighted volume may have no direction. An excluded one always may.
+    A file that is as long as its one of `protocols` is taken to follow it, and the bval and bvec
+    beside it are not read. If `averaged`, a weighted volume may have no direction. An excluded
+    one always may.
     """
-    source = None
-    if bval is None and bvec is None:
-        if scan.scheme is not None:
-            bval, bvec = _from_scheme(scan)
-            source = f"the dw_scheme of {scan.path}"
-        elif look_beside:
-            bval, bvec = table_beside(scan.path) or (None, None)
-    try:
-        table = read_gradients(bval, bvec, averaged=averaged or bool(excluded))
-    except InputError as error:
-        raise InputError(f"{source}: {error}" if source else str(error)) from None
+    lenient = averaged or bool(excluded)
+    source, sizes = " and ".join(str(file.path) for file in files), [file.volumes for file in files]
+    if bval is not None or bvec is not None:
+        table = read_gradients(bval, bvec, lenient)
+    else:
+        table = _own_tables(files, protocols, lenient)
     if table is None:
         return None
-    table = replace(table, source=source or table.source)
-    if len(table.b_s_mm2) != scan.volumes:
+    if len(table.b_s_mm2) != sum(sizes) or (
+        len(table.parts) == len(sizes) and [*table.parts] != sizes
+    ):
+        measured, listed = (
+            " + ".join(map(str, n)) for n in (sizes, table.parts or [len(table.b_s_mm2)])
+        )
         raise InputError(
-            f"{scan.path} has {scan.volumes} measurements, "
-            f"but {table.source} has {len(table.b_s_mm2)} b-values"
+            f"{source} has {measured} measurements, but {table.source} has {listed} b-values"
         )
     traces = np.flatnonzero((table.b_s_mm2 > B0_S_MM2) & ~table.direction.any(axis=1))
     if not averaged and len(left := np.setdiff1d(traces, excluded)):
@@ -92,18 +111,52 @@ def find_table(
     return table
 
 
-def _from_scheme(scan: Image) -> tuple[np.ndarray, np.ndarray]:
+def _own_tables(
+    files: list[Image], protocols: list[Gradients] | None, lenient: bool
+) -> Gradients | None:
+    """From each file's header, or from beside it."""
+    listed: list[Gradients | None] = [None] * len(files)
+    if protocols and len(files) in (1, len(protocols)):
+        listed = [*protocols] if len(files) > 1 else [join_gradients(protocols)]
+    tables = []
+    for file, protocol in zip(files, listed, strict=True):
+        table = None
+        if file.scheme is not None:
+            table = _from_scheme(file, lenient)
+        elif protocol and file.volumes == len(protocol.b_s_mm2):
+            _warn_of_unused_table(file, protocol)
+        elif beside := table_beside(file.path):
+            table = read_gradients(*beside, lenient)
+        tables.append(table)
+    if not any(tables):
+        return None
+    if not all(tables):
+        bare, other = (files[[bool(t) for t in tables].index(has)].path for has in (False, True))
+        raise InputError(
+            f"{other} comes with its own table, but {bare} does not; give bval and bvec"
+        )
+    return join_gradients([table for table in tables if table])
+
+
+def _from_scheme(scan: Image, lenient: bool) -> Gradients:
     """MRtrix's directions are in the scanner's frame."""
     assert scan.scheme is not None
+    source = f"the dw_scheme of {scan.path}"
     vectors, b = np.nan_to_num(scan.scheme[:, :3]), scan.scheme[:, 3]
     length = np.linalg.norm(vectors, axis=1)
     length[length == 0] = 1
     if (np.abs(length - 1) > SCALED_LENGTH).any():
         b = b * length**2
-    return b, vectors / length[:, None] @ to_gradient_axes("scanner", scan.affine).T
+    vectors = vectors / length[:, None] @ to_gradient_axes("scanner", scan.affine).T
+    try:
+        table = read_gradients(b, vectors, lenient)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    assert table
+    return replace(table, source=source)
 
 
-def warn_of_unused_table(scan: Image, protocol: Gradients) -> None:
+def _warn_of_unused_table(scan: Image, protocol: Gradients) -> None:
     """Tell the user of a table beside the scan that was not read, if it is not the protocol's."""
     if not (files := table_beside(scan.path)):
         return

@@ -10,13 +10,13 @@ from math import ceil
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
-from spinprint.dictionary.rotation import HEADROOM
 from spinprint.inputs.errors import InputError
 from spinprint.model.gradients import Gradients
+from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import Floats
 from spinprint.scans.images import Image, spelled
 from spinprint.scans.names import File
-from spinprint.scans.peaks import to_gradient_axes
+from spinprint.scans.peaks import keeps_gradient_axes
 
 # No gradient coil deviates by more than this where there is tissue to image.
 LARGEST_DEVIATION = 0.6
@@ -30,8 +30,7 @@ class Nonlinearity:
                 f"{path}: expected the nine volumes of a grad_dev image, "
                 f"not shape {spelled(image.shape)}"
             )
-        own, scans = (to_gradient_axes("scanner", a) for a in (image.own_affine, image.affine))
-        if not np.allclose(own, scans, atol=0.01):
+        if not keeps_gradient_axes(image):
             raise InputError(
                 f"{path} is stored along other axes than {scan.path}, so it is not clear which "
                 "axes its volumes refer to; compute it on the scan's own grid"
@@ -41,8 +40,8 @@ class Nonlinearity:
         """voxel × 3 × 3: the matrix I + L."""
         return np.eye(3) + self.image.take(places).reshape(-1, 3, 3).swapaxes(1, 2)
 
-    def check(self, runs: Iterable[Integers], gradients: Gradients, largest_b: float) -> None:
-        """Refuse values that no coil has, and a b too far past the protocol's `largest_b`."""
+    def check(self, runs: Iterable[Integers], gradients: Gradients, covered_b: Floats) -> None:
+        """Refuse values that no coil has, and a b past what the dictionary covers."""
         path, squares = self.image.path, np.einsum("mi,mj->ijm", *[gradients.direction] * 2)
         stretch = np.zeros(squares.shape[2])
         for places in filter(len, runs):
@@ -54,8 +53,10 @@ class Nonlinearity:
                 )
             factor = (matrices.swapaxes(1, 2) @ matrices).reshape(-1, 9) @ squares.reshape(9, -1)
             stretch = np.maximum(stretch, factor.max(axis=0))
-        if (b := float((stretch * gradients.b_s_mm2).max())) > HEADROOM * largest_b:
+        b = stretch * gradients.b_s_mm2
+        if (past := b > np.maximum(covered_b * (1 + 1e-6), B0_S_MM2)).any():
+            worst = np.flatnonzero(past)[b[past].argmax()]
             raise InputError(
-                f"{path}: raises b to {b:.0f} s/mm², but the dictionary's tables end at "
-                f"{HEADROOM * largest_b:.0f}; build it with a shell at b = {100 * ceil(b / 100)}"
+                f"{path}: raises b to {b[worst]:.0f} s/mm², but the dictionary's tables end at "
+                f"{covered_b[worst]:.0f}; build it for a b of {100 * ceil(b[worst] / 100)}"
             )

@@ -47,6 +47,12 @@ def to_gradient_axes(frame: str, affine: Floats) -> Floats:
     return flip @ (left @ right).T
 
 
+def keeps_gradient_axes(image: Image) -> bool:
+    """Whether an image's FSL frame is the same in its own storage order as in the scan's."""
+    own, scans = (to_gradient_axes("scanner", a) for a in (image.own_affine, image.affine))
+    return np.allclose(own, scans, atol=0.01)
+
+
 class Peaks:
     def __init__(self, images: Sequence[Image], scan: Image, frame: str, most: int = 2) -> None:
         """Of more than `most` peaks in a voxel, the longest are kept."""

@@ -13,13 +13,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from spinprint.dictionary.legendre import Integers
 from spinprint.inputs.errors import InputError
-from spinprint.model.gradients import Gradients, Table, check_measurements, check_sigma
+from spinprint.model.gradients import (
+    Gradients,
+    Table,
+    check_measurements,
+    check_sigma,
+    join_gradients,
+)
 from spinprint.protocols.protocol import Floats
-from spinprint.scans.gradient_table import find_table, match_protocol
+from spinprint.scans.gradient_table import Match, find_table, match_protocols
 from spinprint.scans.images import Image, spelled
 from spinprint.scans.names import File
 from spinprint.scans.nonlinearity import Nonlinearity
-from spinprint.scans.peaks import Peaks
+from spinprint.scans.peaks import Peaks, keeps_gradient_axes
 from spinprint.scans.volumes import parse_volumes
 
 
@@ -41,7 +47,7 @@ class Voxels:
 class Scan:
     """A scan and the files that go with it, all on one grid."""
 
-    dwi: Image
+    files: list[Image]  # their volumes follow each other
     kept: Integers  # the volumes that are not excluded
     table: Gradients | None  # the scan's own, for all volumes
     mask: Image | None
@@ -50,9 +56,28 @@ class Scan:
     nonlinearity: Nonlinearity | None
     regions: Image | None
 
+    @property
+    def dwi(self) -> Image:
+        """The first file, whose grid all others are read on."""
+        return self.files[0]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of volumes in each file."""
+        return [file.volumes for file in self.files]
+
+    @property
+    def volumes(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def source(self) -> str:
+        """For messages."""
+        return " and ".join(str(file.path) for file in self.files)
+
     def images(self) -> list[Image]:
         grad_dev = self.nonlinearity and self.nonlinearity.image
-        given = (self.mask, self.regions, self.sigma, grad_dev, *self.peaks.images, self.dwi)
+        given = (self.mask, self.regions, self.sigma, grad_dev, *self.peaks.images, *self.files)
         return [image for image in given if isinstance(image, Image)]
 
     def unpack(self, scratch: Path) -> None:
@@ -62,13 +87,19 @@ class Scan:
             if image is self.mask and not self.voxels:
                 raise InputError(f"{image.path}: the mask has no voxel above zero")
 
+    def match(self, listed: list[Gradients]) -> Match:
+        """How the volumes meet the protocols with these tables. Refuse them if they cannot."""
+        match = match_protocols(self.source, self.sizes, self.kept, self.table, listed)
+        check_measurements(*match.measured, match.table, join_gradients(listed).b_s_mm2)
+        return match
+
     def inside(self, run: slice) -> Integers:
         """The numbers of the voxels in this run that are to be fitted."""
         places = np.arange(run.start, run.stop)
         return places[self.mask.take(places)[:, 0] > 0] if self.mask else places
 
     def runs(self) -> Iterator[tuple[slice, Integers]]:
-        return ((run, self.inside(run)) for run in self.dwi.runs(self.dwi.volumes))
+        return ((run, self.inside(run)) for run in self.dwi.runs(self.volumes))
 
     @cached_property
     def voxels(self) -> int:
@@ -76,8 +107,9 @@ class Scan:
         return sum(len(self.inside(run)) for run in self.dwi.runs(1))
 
     def signals(self, places: Integers) -> Floats:
-        signals = self.dwi.take(places)
-        return signals if len(self.kept) == self.dwi.volumes else signals[:, self.kept]
+        parts = [file.take(places) for file in self.files]
+        signals = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        return signals if len(self.kept) == self.volumes else signals[:, self.kept]
 
     def read(self, places: Integers) -> Voxels:
         if isinstance(self.sigma, Image):
@@ -110,7 +142,7 @@ class Scan:
 
 
 def open_scan(
-    dwi: File,
+    dwi: File | Sequence[File],
     mask: File | None = None,
     peaks: File | Sequence[File] | None = (),
     bval: Table | None = None,
@@ -123,18 +155,24 @@ def open_scan(
     *,
     most_peaks: int = 2,
     averaged: bool = False,
-    protocol_length: int | None = None,
+    protocols: list[Gradients] | None = None,
 ) -> Scan:
     """Read the headers and the gradient table, and refuse files that do not go together.
 
-    If `averaged`, weighted volumes need no direction. A scan of `protocol_length` volumes is taken
-    to follow the protocol, and the bval and bvec beside it are not read.
+    If `averaged`, weighted volumes need no direction. A scan that is as long as `protocols` is
+    taken to follow them, and the bval and bvec beside it are not read.
     """
-    scan = Image(dwi)
-    if len(scan.shape) < 4 or scan.volumes != max(scan.shape[3:]):
-        raise InputError(f"{dwi}: expected a 4-D scan, not shape {spelled(scan.shape)}")
-    if not np.linalg.det(scan.affine[:3, :3]):
-        raise InputError(f"{dwi}: its affine is singular or not finite")
+    parts = [_open_dwi(path) for path in _listed(dwi)]
+    if not parts:
+        raise InputError("dwi: names no file")
+    scan = parts[0]
+    for other in parts[1:]:
+        if not keeps_gradient_axes(other.align(scan)):
+            raise InputError(
+                f"{other.path} is stored along other axes than {scan.path}, and so are its "
+                "directions; store both in the same order"
+            )
+    volumes = sum(part.volumes for part in parts)
 
     def volume(path: File) -> Image:
         image = Image(path).align(scan)
@@ -142,21 +180,33 @@ def open_scan(
             raise InputError(f"{path}: expected one volume, not shape {spelled(image.shape)}")
         return image
 
-    excluded = excluded_volumes(exclude, scan.volumes, str(dwi))
+    excluded = excluded_volumes(exclude, volumes, " and ".join(str(part.path) for part in parts))
     if isinstance(sigma, str):
         with suppress(ValueError):
             sigma = float(sigma)  # as it comes from a command line
-    files = [peaks] if isinstance(peaks, str | PathLike) else peaks or ()
     return Scan(
-        dwi=scan,
-        kept=np.delete(np.arange(scan.volumes), excluded),
-        table=find_table(scan, bval, bvec, scan.volumes != protocol_length, averaged, excluded),
+        files=parts,
+        kept=np.delete(np.arange(volumes), excluded),
+        table=find_table(parts, bval, bvec, protocols, averaged, excluded),
         mask=None if mask is None else volume(mask),
-        peaks=Peaks([Image(path) for path in files], scan, peaks_frame, most_peaks),
+        peaks=Peaks([Image(path) for path in _listed(peaks)], scan, peaks_frame, most_peaks),
         sigma=volume(sigma) if isinstance(sigma, str | PathLike) else float(check_sigma(sigma)),
         nonlinearity=None if grad_dev is None else Nonlinearity(grad_dev, scan),
         regions=None if regions is None else volume(regions),
     )
+
+
+def _listed(files: File | Sequence[File] | None) -> Sequence[File]:
+    return [files] if isinstance(files, str | PathLike) else files or ()
+
+
+def _open_dwi(path: File) -> Image:
+    scan = Image(path)
+    if len(scan.shape) < 4 or scan.volumes != max(scan.shape[3:]):
+        raise InputError(f"{path}: expected a 4-D scan, not shape {spelled(scan.shape)}")
+    if not np.linalg.det(scan.affine[:3, :3]):
+        raise InputError(f"{path}: its affine is singular or not finite")
+    return scan
 
 
 def excluded_volumes(exclude: Any, volumes: int, source: str) -> list[int]:
@@ -176,30 +226,16 @@ def excluded_volumes(exclude: Any, volumes: int, source: str) -> list[int]:
 
 def check_scan(
     b_s_mm2: ArrayLike,
-    dwi: File,
+    dwi: File | Sequence[File],
     mask: File | None = None,
     peaks: File | Sequence[File] | None = (),
     bval: Table | None = None,
     bvec: Table | None = None,
     sigma: float | File | None = None,
     peaks_frame: str = "auto",
-    *,
-    exclude: Any = None,
-    grad_dev: File | None = None,
-    regions: File | None = None,
-    model: str = "parallel",
-    has_defaults: bool = False,
 ) -> None:
-    """Refuse what `fit_scan` would, as far as headers and the protocol's b-values can tell.
-
-    `has_defaults` says whether the dictionary has fit_defaults.
-    """
+    """Refuse what `fit_scan` would, as far as headers and the protocol's b-values can tell."""
     b = np.asarray(b_s_mm2, float)
-    scan = open_scan(
-        *(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, exclude, grad_dev, regions),
-        averaged=model == "powder",
-        protocol_length=None if has_defaults else len(b),
-    )
-    listed = Gradients(b, np.zeros((len(b), 3)), "the protocol")
-    match = match_protocol(str(dwi), scan.dwi.volumes, scan.kept, scan.table, listed)
-    check_measurements(*match.measured, match.table, b)
+    listed = [Gradients(b, np.zeros((len(b), 3)), "the protocol")]
+    scan = open_scan(dwi, mask, peaks, bval, bvec, sigma, peaks_frame, protocols=listed)
+    scan.match(listed)

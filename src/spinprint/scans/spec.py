@@ -1,11 +1,18 @@
 """The keys of a config's `fit:` and `fit_defaults:` sections."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from spinprint.inputs.models import Strict
 from spinprint.model.options import Options, Text, listed
@@ -13,7 +20,22 @@ from spinprint.scans.bids import find_subjects
 from spinprint.scans.names import table_beside, unfit_for_a_file
 from spinprint.scans.volumes import parse_volumes
 
+
+def _one_or_more(value: Any, handler: Callable[[Any], Any]) -> Any:
+    """One message for both forms. A list of one is its item."""
+    try:
+        value = handler(value)
+    except ValidationError:
+        raise ValueError(f"should be a name or a list of names, not {value!r:.80}") from None
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def as_list(value: str | list[str] | None) -> list[str]:
+    return [value] if isinstance(value, str) else value or []
+
+
 PeaksFrame = Literal["auto", "fsl", "scanner", "voxel"]
+Texts = Annotated[Text | Annotated[list[Text], Field(min_length=1)], WrapValidator(_one_or_more)]
 Volumes = Annotated[list[int], BeforeValidator(parse_volumes)]
 
 
@@ -29,11 +51,11 @@ def _name_maps(pools: list[str]) -> list[str]:
 class Subject(Strict):
     """One scan and the files that go with it."""
 
-    dwi: Text = Field(description="The scan, a 4-D image in NIfTI or .mif.")
+    dwi: Texts = Field(description="The scan, a 4-D image in NIfTI or .mif; or one a protocol.")
     mask: Text | None = Field(None, description="Voxels above zero are fitted; all if absent.")
     peaks: list[Text] = Field([], description="Peak images; directions are estimated if absent.")
-    bval: Text | None = Field(None, description="The scan's own FSL b-values.")
-    bvec: Text | None = Field(None, description="The scan's own FSL directions.")
+    bval: Texts | None = Field(None, description="The scan's own FSL b-values.")
+    bvec: Texts | None = Field(None, description="The scan's own FSL directions.")
     sigma: Annotated[float, Field(gt=0)] | Text | None = Field(
         None, description="The scan's noise level, or an image of it."
     )
@@ -58,12 +80,15 @@ class Subject(Strict):
     def _whole_table(self) -> Self:
         if (self.bval is None) != (self.bvec is None):
             raise ValueError("bval and bvec go together: give both or neither")
+        if len(as_list(self.bval)) != len(as_list(self.bvec)):
+            raise ValueError("bval and bvec should name as many files as each other")
         return self
 
     def files(self) -> list[str]:
         """Every file that the fit reads, beside the dictionary."""
-        table = (self.bval, self.bvec) if self.bval else map(str, table_beside(self.dwi) or ())
-        given = (self.dwi, self.mask, *self.peaks, *table, self.sigma, self.grad_dev, self.regions)
+        scans, tables = as_list(self.dwi), [*as_list(self.bval), *as_list(self.bvec)]
+        tables = tables or [str(file) for scan in scans for file in table_beside(scan) or ()]
+        given = (*scans, self.mask, *self.peaks, *tables, self.sigma, self.grad_dev, self.regions)
         return [path for path in given if isinstance(path, str)]
 
 
@@ -85,7 +110,9 @@ class FitSpec(Options):
     """Scans to fit with the dictionary once it is built."""
 
     subjects: dict[str, Subject] = Field(min_length=1, description="The scans, by name.")
-    protocol: Text | None = Field(None, description="Needed if the dictionary has several.")
+    protocol: Texts | None = Field(
+        None, description="Needed if the dictionary has several. A list is fitted together."
+    )
     sigma: float | None = Field(
         None, gt=0, description="The noise level of subjects without one; estimated if absent."
     )
@@ -132,9 +159,7 @@ class FitSpec(Options):
             taken["substrate"] = [
                 name for name in taken["substrate"] if name not in self.pools
             ] or None
-        filled = self.model_copy(
-            update={k: v for k, v in taken.items() if k in type(self).model_fields}
-        )
+        filled = self.model_copy(update=taken)
         filled._has_defaults = bool(defaults.given())
         return filled
 
@@ -144,7 +169,8 @@ class FitSpec(Options):
 
     def files(self, subject: str) -> list[str]:
         """The input files of the subject with this name."""
-        return self.subjects[subject].files()
+        prior = [] if self.prior in ("flat", "learned") else [self.prior]
+        return self.subjects[subject].files() + prior
 
     def arguments(self, subject: str) -> dict[str, Any]:
         """The keywords of `fit_scan` for a subject: all but the dictionary, `out` and `threads`."""

@@ -75,6 +75,8 @@ def _anisotropic_parts(survey: Survey, repair: Repair) -> np.ndarray | None:
     (width, height, slices), counts = scan.dwi.grid, survey.counts[2]
     rows = np.flatnonzero((b > B0_S_MM2) & direction.any(axis=1) & (survey.group >= 0))
     rows = np.setdiff1d(rows, repair.spoilt)
+    if survey.gradients.shape is not None:  # only linear encoding falls fastest along the fibres
+        rows = rows[survey.gradients.shape[rows, 2, 2] > 0.99]
     if counts.sum() < FEWEST_BLOCKS * BLOCK**2 or not len(rows):
         return None
     # The signal's relative change with direction, within shells, stands in for the tensor.
@@ -91,7 +93,7 @@ def _anisotropic_parts(survey: Survey, repair: Repair) -> np.ndarray | None:
     middle = np.searchsorted(counts.cumsum(), counts.sum() / 2)
     first = int(np.clip(middle - depth // 2, 0, slices - depth)) * width * height
     tensors = np.full((depth * width * height, 9), np.nan, np.float32)
-    for run in scan.dwi.runs(scan.dwi.volumes):
+    for run in scan.dwi.runs(scan.volumes):
         part = slice(max(run.start, first), min(run.stop, first + len(tensors)))
         if part.start < part.stop:
             signals = scan.signals(places := scan.inside(part))

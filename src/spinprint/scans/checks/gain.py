@@ -92,6 +92,10 @@ class Gains:
         untied = np.setdiff1d(shell[between[self._weighted[between]]], np.delete(shell, between))
         if term >= count and not len(outliers) and not len(untied):
             return self._step(term - count, self.fit.sizes[self.fit.terms.index(term)], "")
+        files = np.searchsorted(self.survey.scan.kept, np.cumsum(self.survey.scan.sizes))
+        if len(starts := np.intersect1d(steps, files).tolist()) == 1:
+            self._runs.append(starts[0])
+            return self._step(starts[0], self._size_at(term, starts[0]), "; a file begins there")
         for place in steps.tolist():
             if (size := self._as_new_run(term, place)) is not None:
                 assumed = "; the noise changes alike, and a run begins there with a b0"
@@ -107,11 +111,15 @@ class Gains:
         terms = [other if t == term else t for t in self.fit.terms]
         return self.series.solve(self.fit.means, terms)
 
+    def _size_at(self, term: int, place: int) -> float:
+        """The log of a step at `place`, were it to stand in for this term."""
+        return self._replaced(term, self.series.count + place).sizes[self.fit.terms.index(term)]
+
     def _as_new_run(self, term: int, place: int) -> float | None:
         """The log of a step at `place`, if a run begins there and its noise bears the step out."""
         if self._weighted[place] or not self._weighted[:place].any():
             return None
-        size = self._replaced(term, self.series.count + place).sizes[self.fit.terms.index(term)]
+        size = self._size_at(term, place)
         ratio = self._noise_ratio(place)
         return size if ratio and abs(np.log(ratio[0]) - size) < abs(size) / 2 else None
 
@@ -158,7 +166,7 @@ class Gains:
             if self.knows_echoes:
                 self.findings.append(Finding("contrast_step", cause, remedy, None, facts))
             else:
-                log.info("%s: %s. %s", self.survey.scan.dwi.path, cause, remedy)
+                log.info("%s: %s. %s", self.survey.scan.source, cause, remedy)
             return
         self.gain[place:] *= factor
         unless = "" if self.knows_echoes else ", unless the echo time changes there"
@@ -234,9 +242,7 @@ class Gains:
         volumes, places = self.survey.volumes(outliers), self.survey.volumes(steps)
         causes = [f"volume {' or '.join(map(str, volumes[:6]))} is spoilt"] if volumes else []
         if places:
-            size = self._replaced(term, self.series.count + steps[0]).sizes[
-                self.fit.terms.index(term)
-            ]
+            size = self._size_at(term, steps[0])
             at = " or ".join(map(str, places))
             at = at if len(places) < 4 else f"{places[0]} or {places[-1]}, or between them"
             causes.append(f"the gain steps by a factor of {np.exp(size):.2f} at volume {at}")
