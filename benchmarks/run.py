@@ -7,10 +7,11 @@ from pathlib import Path
 NAMES = [
     "walk",
     "peers",
-    "default",
+    "overhead",
     "release",
     "camino",
     "solver",
+    "cholesky",
     "bounds",
     "fitting",
     "maps",
