@@ -1,8 +1,8 @@
 """The solver's own sparse Cholesky beside CHOLMOD and SuperLU, on matrices from real solves.
 
 One round factorises four Hermitian matrices of one pattern, and solves twice with each. The
-libraries get the same fill-reducing order. Their assembly and symbolic analysis are not timed, while
-our time includes assembly and orthogonalisation. CHOLMOD is used if cvxopt is installed.
+libraries get the same fill-reducing order, and their assembly and symbolic analysis are not timed.
+Our time includes assembly and orthogonalisation. CHOLMOD is used if cvxopt is installed.
 """
 
 from importlib.util import find_spec

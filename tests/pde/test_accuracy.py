@@ -19,7 +19,7 @@ import spinprint
 from spinprint.protocols import read_protocol
 from spinprint.simd import instruction_sets
 from spinprint.solvers.pde import _pde
-from spinprint.solvers.pde.cell import Cell
+from spinprint.solvers.pde.cell import UnitCell
 from spinprint.solvers.pde.reduced import Modes
 from spinprint.solvers.pde.refine import solve
 from spinprint.solvers.pde.water import Water
@@ -56,7 +56,7 @@ def test_pack(row):
     """Without `simulate`, whose powder average would need every azimuth."""
     pack = read_cylinder_list(Path(__file__).parents[1] / "data" / "pack.csv", row["box_um"])
     water, protocol = Water(row["scale"], 2), read_protocol(reference_protocol(row))
-    extra, _ = solve(Cell.of(Packed(pack)), [water], protocol, 1e-4)
+    extra, _ = solve(UnitCell.of(Packed(pack)), [water], protocol, 1e-4)
     assert extra.item() == pytest.approx(row["extra"], abs=1e-4)
 
 

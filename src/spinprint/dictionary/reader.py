@@ -69,7 +69,7 @@ def _count_chunks(folder: Path) -> int:
 
 
 def _check_chunks(store: Path, nodes: dict[str, Any]) -> None:
-    """Zarr reads a missing chunk as NaN or 0, without a word."""
+    """Refuse a store that lacks a chunk, which Zarr would read as NaN or 0."""
     for name, node in nodes.items():
         if node["node_type"] == "array":
             chunk = node["chunk_grid"]["configuration"]["chunk_shape"]
@@ -123,7 +123,8 @@ def open_dictionary(path: str | os.PathLike[str]) -> Dictionary:
         entries = table.to_pandas()
     except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):
         raise InputError(f"{folder} is incomplete: {files.INDEX} is missing or damaged") from None
-    # An index that a user has saved again with pandas has lost the mark, but keeps its length.
+    # An index that a user has saved again with pandas no longer names its build, so only its length
+    # is checked.
     mark = (table.schema.metadata or {}).get(files.BUILD_KEY.encode(), b"").decode()
     attributes = root["attributes"]
     if mark not in ("", attributes[files.BUILD_KEY]) or len(table) != attributes["entries"]:

@@ -17,7 +17,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from spinprint.dictionary import files
 from spinprint.dictionary.variables import Variables
 
-# Values in a chunk: small enough that reading one entry is quick.
+# The number of values in a chunk. It is small, so that reading one entry is quick.
 CHUNK_VALUES = 2**16
 
 
@@ -50,7 +50,7 @@ class Writer:
             self._create(group, name, dims, values)[...] = values
 
     def write_blocks(self, blocks: Iterator[dict[str, Variables]], chunk: int) -> None:
-        """Each block holds the next entries, by group."""
+        """Write blocks of consecutive entries. Each block holds their variables, by group."""
         arrays: dict[tuple[str, str], zarr.Array] = {}
         done = 0
         for block in blocks:

@@ -8,7 +8,7 @@ from pathlib import Path
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import COMMENT, is_number, split_words
 
-# A blank stands for any run of blanks, and "" for any run of separators, quotes and brackets.
+# Here " " stands for any run of spaces, and "" for any run of separators, quotes and brackets.
 SEPARATORS = ("\t", ";", ",", " ", "")
 BLANK = " \t\xa0,;\"'[]"  # a line of these alone is an empty row
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
@@ -33,7 +33,7 @@ def is_numeric(cell: str) -> bool:
 def split_rows(
     path: Path, lines: list[str], numbers: list[int], separator: str
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line number and cells. A quoted cell may span lines."""
+    """Yield each row's line number and its cells. A quoted cell may span several lines."""
     if separator in (" ", ""):
         yield from zip(numbers, (split_line(line, separator) for line in lines), strict=True)
         return
@@ -70,7 +70,7 @@ def _words(line: str) -> Iterator[str]:
 
 
 def split_header(line: str) -> tuple[list[str], str]:
-    """A header's cells and their separator. It may be written as a comment."""
+    """Return a header's cells and their separator. The header may be written as a comment."""
     if is_comment(line):
         line = re.sub(r'^[ \t]*("?)[#%/]+[ \t]*(?:columns?\s*:)?', r"\1", line, flags=re.I)
         line = re.sub(r"-{2,}|\s\|\s", " ", line)

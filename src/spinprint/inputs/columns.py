@@ -47,7 +47,7 @@ _FILLED = "[^" + "".join(f"\\x{ord(character):02x}" for character in BLANK) + "]
 _COUNTER = re.compile(
     r"(?i)(?:.*[\W_])?(?:id|index|idx|no|nr|n|number|label|row|name)(?:[\W_].*)?|"
 )
-# What a spreadsheet or ImageJ's Summarize puts below a table.
+# Matches the summary rows that a spreadsheet or ImageJ's Summarize puts below a table.
 _SUMMARY = re.compile(
     r'(?i)[\s"]*(?:\d*"?[\s,;]"?)?'
     r'(?:(?:grand )?totals?|sum|mean|average|median|sd|std|min|max)\b[:"\s,;]'
@@ -56,7 +56,7 @@ _SUMMARY = re.compile(
 
 @dataclass(frozen=True)
 class Columns(Table):
-    """`named` is empty if the file has no header. Only then are `rows` to be read."""
+    """A table with named columns. If the file has no header, `named` is empty: use `rows` then."""
 
     named: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # in the reader's units
     text: dict[str, "Strings"] = field(default_factory=dict)
@@ -70,7 +70,7 @@ class Columns(Table):
         return f"{self.path}, {'column' if self.transposed else 'line'} {self.lines[row]}"
 
     def need(self, *keys: str) -> NDArray[np.float64]:
-        """Row × these columns."""
+        """Return these columns as row × column. The table is refused if one is missing."""
         if missing := [key for key in keys if key not in self.named]:
             raise InputError(
                 f"{self.path}: the header '{', '.join(self.headings):.120}' does not name "
@@ -85,7 +85,7 @@ def read_columns(
     max_rows: int | None = None,
     max_bytes: int | None = None,
 ) -> Columns:
-    """A table whose header, if it has one, may name `columns`."""
+    """Read a table. `columns` describes the headings to look for, under the caller's own keys."""
     source = table_lines(path, max_bytes)
     filled = np.flatnonzero(source.search(_FILLED)) + 1
     top: dict[int, str] = {}
@@ -170,7 +170,10 @@ class _Reader:
     def first_row(
         self, headings: list[str], usual: str, numbers: np.ndarray, exact: bool
     ) -> tuple[int, str] | None:
-        """The first row that suits a header, and its separator."""
+        """Find the first row that suits a header.
+
+        Return its index in `numbers` and its separator.
+        """
         wanted = self.numeric(headings)
         for at, number in enumerate(numbers[:10]):
             line = self.line(number)
@@ -232,7 +235,7 @@ class _Reader:
         rows = Rows.split(self.path, self.source.take(numbers - 1), numbers, separator)
         count, last = len(headings), self.known(headings)[-1]
         wrong = rows.widths <= last
-        # Free text at the end of a row may be absent, or hold the separator.
+        # If the last column is free text, it may be absent or contain the separator.
         if last == count - 1 or any(map(is_numeric, rows.column(count - 1).distinct()[0])):
             short = rows.widths < count
             if separator.strip(" "):
@@ -256,7 +259,9 @@ class _Reader:
         return row
 
     def named_rows(self) -> Columns | None:
-        """A table that was transposed together with its header."""
+        """Read a table that was transposed together with its header, or return None if it is not
+        one.
+        """
         from spinprint.inputs.rows import Rows
 
         lines = {n: line for n, line in self.top.items() if not is_comment(line)}
@@ -394,7 +399,7 @@ class _Reader:
         )
 
     def without_text(self) -> "Strings":
-        """The lines without the columns that hold words in every row."""
+        """Return the lines with any column removed that holds words in every row."""
         numbers = [n for n, line in self.top.items() if not is_comment(line)]
         if not numbers or all(map(is_number, split_line(self.top[numbers[-1]], ""))):
             return self.source

@@ -2,4 +2,7 @@
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or key and the cause, and is shown as it stands."""
+    """The user's input is wrong.
+
+    The message names the file or key and the cause, and is shown as it is.
+    """

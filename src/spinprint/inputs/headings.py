@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-# Units are spelt in lower case without signs: s/mm² is smm2, and µm is um.
+# Units are spelt in lower case and without punctuation: s/mm² is smm2, and µm is um.
 LENGTH_UM = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6} | dict.fromkeys(
     ("um", "micron", "microns", "micrometer", "micrometre", "micrometers", "micrometres"), 1.0
 )
@@ -20,7 +20,11 @@ _BRACKETS = re.compile(r"(.+?)[(\[{](.*)[)\]}]")
 
 @dataclass(frozen=True)
 class Column:
-    """`names` is a pattern for the heading without its signs, in any case: pos_X is posx."""
+    """A column to look for.
+
+    `names` is a regular expression for its heading, which is matched in any case and without
+    punctuation: pos_X is matched as posx.
+    """
 
     names: str
     units: Mapping[str, float] = field(default_factory=dict)  # each one's size in the reader's own
@@ -45,8 +49,10 @@ DIAMETER = Column("d|dia|diam|diameters?", LENGTH_UM)
 
 
 def identify(heading: str, columns: Mapping[str, Column]) -> tuple[str, str] | None:
-    """The key of the column that a heading names, and its unit or "". A unit in brackets need not
-    be a known one."""
+    """Return the key of the column that a heading names, and its unit or "".
+
+    A unit in brackets is returned even if it is unknown, so that the caller can refuse it.
+    """
     if len(heading) > 100:
         return None
     heading = unicodedata.normalize("NFKC", heading).strip()
@@ -66,6 +72,6 @@ def identify(heading: str, columns: Mapping[str, Column]) -> tuple[str, str] | N
 
 def spell_unit(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
-    # A µ in another code page turns into these.
+    # These characters are what a µ becomes when it is read in the wrong encoding.
     text = re.sub(r"^\W*in[ _]|(?<![a-z])per(?![a-z])|â(?=u)", "", text).replace("î1⁄4", "u")
     return _SIGNS.sub("", text)

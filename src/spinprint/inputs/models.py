@@ -10,7 +10,7 @@ from spinprint.inputs.errors import InputError
 
 
 def nearest(word: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the likely one, or else all of them."""
+    """End a message about an unknown word: suggest the closest known word, or list them all."""
     known = list(known)
     word = str(word)
     close = [name for name in known if name.startswith(f"{word}_")]
@@ -19,7 +19,10 @@ def nearest(word: object, known: Iterable[str]) -> str:
 
 
 class Strict(BaseModel):
-    """Immutable parameters that refuse unknown keys, NaN, infinity, and true for a number."""
+    """Immutable parameters.
+
+    Unknown keys, NaN, infinity and booleans in place of numbers are refused.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -52,7 +55,7 @@ class Strict(BaseModel):
 
 
 def plain(value: Any) -> Any:
-    """NumPy values and paths, which callers of the API pass, as a config would hold them."""
+    """Convert NumPy values and paths from Python callers to the types that a config file gives."""
     if hasattr(value, "tolist"):
         return value.tolist()
     return value.__fspath__() if hasattr(value, "__fspath__") else value

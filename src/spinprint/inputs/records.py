@@ -12,10 +12,10 @@ from spinprint.inputs.text import check_rows, is_number, read_text
 def read_records(
     path: str | Path, required: Collection[str], max_rows: int | None = None
 ) -> dict[int, dict[str, str]]:
-    """Each row under its line number, as its cells under their headings.
+    """Read a sheet as {line number: {heading: cell}}.
 
-    The header is the first line that has the `required` headings. Headings come in lower case with
-    _ for blanks. Cells stay text, so 007 keeps its zeros; empty ones are left out.
+    The header is the first line that has the `required` headings. Headings are put in lower case,
+    with _ for spaces. Cells stay text, so 007 keeps its zeros. Empty cells are left out.
     """
     path = Path(path)
     numbered = enumerate(read_text(path).split("\n"), 1)
@@ -27,7 +27,7 @@ def read_records(
         raise InputError(
             f"{path}: {'has no header that names ' + wanted if source else 'is empty'}"
         )
-    # A title or a comment may use the same word.
+    # A title or a comment may contain the same word, so prefer a line that looks like a header.
     start, headings, separator = min(found, key=lambda h: (h[2] == " ", is_comment(source[h[0]])))
     keys = list(map(_key, headings))
     if len(keys) == 1:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 MAX_TEXT_BYTES = 256 * 2**20
 LARGEST = 1e50  # so that the powers that readers take do not overflow
 
-# UTF-32's mark starts with UTF-16's, so it comes first.
+# UTF-32's byte-order mark starts with UTF-16's, so it must be tested first.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -42,7 +42,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def check_file(path: str | Path, max_bytes: int | None = None) -> Path:
-    """`path`, once it is known to be a file within the size limit."""
+    """Return `path`, or refuse it if it is not a file within the size limit."""
     path = Path(path)
     try:
         size = path.stat().st_size
@@ -74,7 +74,7 @@ def read_text(path: str | Path, max_bytes: int | None = None) -> str:
     if any(character in text for character in _CONTROL):
         raise InputError(f"{path}: is a binary file, not text")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    # Pasted from a page with its fence.
+    # Text that was copied from a Markdown page may still have its code fence.
     return re.sub(r"^```\w*[ \t]*$", "", text, flags=re.M) if "```" in text else text
 
 
@@ -82,7 +82,7 @@ def _decode(data: bytes) -> str:
     for marks, encoding in _MARKS:
         if data.startswith(marks):
             return data.decode(encoding)
-    # Without a mark, UTF-16 shows by the zero byte of each ASCII character.
+    # UTF-16 without a byte-order mark is recognised by the zero byte in each ASCII character.
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if len(data) % 2 == 0 and abs(even - odd) > min(len(data), 4096) / 4:
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
@@ -122,17 +122,17 @@ class Table:
 
 
 def read_table(path: str | Path, decimal_comma: bool = False, max_rows: int | None = None) -> Table:
-    """Rows of numbers, split by spaces, tabs, commas or semicolons.
+    """Read rows of numbers that are separated by spaces, tabs, commas or semicolons.
 
-    Rows that each start with a name are returned as columns under those names. `decimal_comma`
-    settles a file of one column, where 1,5 would be read as two numbers. A file past `max_rows`
-    is refused before its numbers are parsed.
+    Rows that each start with a name are returned as columns under those names. Set `decimal_comma`
+    for a file of one column, where 1,5 would otherwise be read as two numbers. A file with more
+    than `max_rows` is refused before its numbers are parsed.
     """
     return parse_table(Path(path), table_lines(path), decimal_comma, max_rows)
 
 
 def table_lines(path: str | Path, max_bytes: int | None = None) -> "Strings":
-    """A table's lines, with typographic signs made plain."""
+    """Return a table's lines, with typographic dashes, quotes and spaces replaced by plain ones."""
     from spinprint.inputs.strings import Strings  # most jobs read no table, and skip pyarrow
 
     text = read_text(path, max_bytes)
@@ -197,7 +197,7 @@ def _heading(line: str) -> str:
 
 
 def _refuse_damaged_row(path: Path, line: str, number: int, width: int) -> None:
-    """A first row with a typing error must not pass for a title."""
+    """Refuse a first row with a typing error, which would otherwise be skipped as a title."""
     words = split_words(line)
     bad = [word for word in words if not is_number(word)]
     annotated = width > 1 and all(map(is_number, words[:width]))
@@ -209,7 +209,7 @@ def _refuse_damaged_row(path: Path, line: str, number: int, width: int) -> None:
 
 
 def _has_index(heading: str, firsts: np.ndarray, width: int) -> bool:
-    """pandas and R write row numbers under an empty heading."""
+    """Whether the first column only numbers the rows, as pandas and R write it."""
     return (
         heading.replace('"', "").startswith((",", ";", "\t"))
         and len(split_words(heading)) == width - 1
@@ -263,7 +263,7 @@ def parse_numbers(
             text = re.sub(r"[ \xa0](?<=\d.)(?=\d{3}(?:[;,.]|$))", "", text, flags=re.M)
             refuse(re.search(r"\d[ \xa0]+[-+\d]", text), "both blanks and semicolons part numbers")
     elif "," in text and not decimal_comma:
-        # Where blanks alone part the numbers, the commas are inside them.
+        # If spaces separate the numbers, any commas must be inside them.
         blanks = any(blank in text for blank in " \t\xa0")
         decimal_comma = blanks and bool(re.search(r"[^\s,][ \t\xa0]+[^\s,]", text))
     if "\xa0" in text and "\t" in text:

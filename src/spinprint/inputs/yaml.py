@@ -11,7 +11,8 @@ from spinprint.inputs.errors import InputError
 from spinprint.inputs.text import read_text
 
 _TAG = "tag:yaml.org,2002:"
-# YAML 1.2's. Its predecessor reads 010 as 8, 1:30 as 90, no as false and 1e-3 as text.
+# These are the scalars of YAML 1.2. Version 1.1 reads 010 as 8, 1:30 as 90, no as false and 1e-3 as
+# text.
 _SCALARS = {
     "bool": r"true|True|TRUE|false|False|FALSE",
     "null": r"~|null|Null|NULL|",
@@ -26,7 +27,7 @@ MAX_DEPTH = 50
 
 
 def _touch(first: yaml.Node, second: yaml.Node) -> bool:
-    """With a comma alone between them."""
+    """Whether two items have only a comma between them, and no space."""
     return second.start_mark.index == first.end_mark.index + 1
 
 

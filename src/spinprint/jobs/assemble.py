@@ -135,7 +135,7 @@ def assemble(job: Job, paths: Paths, threads: int) -> None:
 
 
 def _stage_seconds(job: Job, paths: Paths) -> dict[str, float]:
-    """Processor time of the jobs behind this dictionary, whenever they ran."""
+    """The processor time of each stage behind this dictionary, including jobs of earlier builds."""
     seconds: Counter[str] = Counter()
     for stage, name in job.after:
         path = paths.result(stage, name)

@@ -11,12 +11,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import IO
 
-# Without flock, a holder renews its lease this often. To another host it is dead after EXPIRY_S.
+# Without flock, the holder renews its lease every RENEWAL_S. Other hosts take it for dead after
+# EXPIRY_S without a renewal.
 RENEWAL_S, EXPIRY_S = 5, 120
 
 
 def hold(path: Path, wait: bool) -> "closing[IO[bytes] | Lease]":
-    """Held until a `with` block on it ends, or else the process.
+    """Take a lock, and hold it until a `with` block on it ends or the process does.
 
     Raises BlockingIOError if another process has it and `wait` is false.
     """
@@ -33,10 +34,10 @@ def hold(path: Path, wait: bool) -> "closing[IO[bytes] | Lease]":
 
 
 class Lease:
-    """For file systems without flock, such as some mounts of Lustre and NFS.
+    """A lock for file systems without flock, such as some mounts of Lustre and NFS.
 
-    Leases are numbered files, and the highest counts. So a dead holder's is never removed to make
-    way: of two processes that find it dead, only one can create the next.
+    Leases are numbered files, and the one with the highest number is in force. A dead holder's
+    lease is succeeded, not removed: if two processes find it dead, only one can create the next.
     """
 
     def __init__(self, folder: Path, wait: bool) -> None:

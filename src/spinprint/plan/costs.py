@@ -13,7 +13,7 @@ MOST_PARTS = 256
 
 
 def task_cost(task: Task, morphometry: Morphometry) -> Cost:
-    """On the device that will run it."""
+    """The task's cost on the device that will run it."""
     return task.device_cost(morphometry)
 
 
@@ -35,7 +35,7 @@ def geometry_cost(morphometry: Morphometry, file: str | None, scales: int) -> Co
 
 
 def dictionary_cost(entries: int, measurements: int) -> Cost:
-    """Of writing it, or of reporting on it."""
+    """The cost of writing the dictionary, or of writing its report."""
     return Cost(2 + entries * (1e-4 + 2e-7 * measurements), ceil(2 * BASE_MB + 3e-3 * entries))
 
 

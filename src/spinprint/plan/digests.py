@@ -40,7 +40,8 @@ class Digests:
 
     def __call__(self, name: str | Path) -> str:
         if str(name) not in self.by_name:
-            # Only the reader of a file knows how large it may be.
+            # `check_file` explains why this is not a file. Its limit on size is the reader's
+            # concern.
             if not os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on an odd name)
                 check_file(Path(name))
             try:

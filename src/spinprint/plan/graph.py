@@ -32,8 +32,11 @@ MOST_SIGNALS = 10**10
 
 class Build:
     def __init__(self, config: Config, paths: Paths, backend: str, imported: bool = False) -> None:
-        """`backend` is auto only if a GPU works. If `imported`, another workflow's rules may make
-        the scans."""
+        """Plan the jobs.
+
+        `backend` is "auto" only if a GPU works. If `imported`, this is a module of another
+        workflow, whose rules may make the scans later.
+        """
         self.config, self.paths, self.backend = config, paths, backend
         self.digests = Digests(paths.digests)
         self.jobs: dict[Name, Job] = {}
@@ -63,7 +66,7 @@ class Build:
         for substrate in substrates:
             self._geometry(substrate)
         settings = config.simulation.model_copy(update={"backend": backend})
-        # Under `hybrid`, the choice only tells what `auto` would save.
+        # Under `hybrid`, the choice is used only to tell the user what `auto` would save.
         self.choice = choose_shapes(substrates, self.protocols.values(), settings, config.seed)
         self._solved = self.choice.solved if settings.method == "auto" else set()
         families = Families(substrates, settings, config.seed, self._solved)
@@ -78,7 +81,9 @@ class Build:
         self._products(results)
 
     def with_known_cost(self, job: Job) -> Job:
-        """Once a job's geometry is built, that gives its time and memory in place of a guess."""
+        """Replace a job's guessed time and memory by estimates from its geometry, once that is
+        built.
+        """
         if job.id not in self._guessed:
             return job
         geometry = job.after[0]
@@ -206,12 +211,13 @@ class Build:
             "backend": self.backend,
             "protocols": {name: protocol.digest for name, protocol in self.protocols.items()},
             "results": results,
-            # By entry. The choice may rest on a file, which a job should not read again.
+            # One flag for each entry. The choice may depend on a file, which the job should not
+            # read again.
             "solved": "".join("01"[entry in self._solved] for entry in range(self.entries)),
             "geometries": [[dict(shape), job] for shape, job in self._geometries.items()],
         }
-        # The order of the keys sets the order of the entries, so here it counts. Whether a walk
-        # was split does not.
+        # The order of the config's keys sets the order of the entries, so it is part of this key.
+        # Whether a walk was divided is not.
         unsplit = {protocol: [name for _, name in jobs] for protocol, jobs in results.items()}
         code = code_of(["spinprint.jobs.assemble", *self._kinds, *self._solvers])
         self.key = digest([code, json.dumps(work | {"results": unsplit}), __version__])

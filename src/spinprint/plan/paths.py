@@ -10,7 +10,7 @@ from spinprint.plan.records import digest
 DEFAULT_OUTPUT = "results/dictionary"
 # Snakemake replaces these in every path of a rule, and has no way to escape them.
 PATH_VARIABLE = re.compile("<[a-z][a-z0-9_]*>")
-# What a stage's job makes. A solver's is work/{stage}/{job}.npy.
+# The result of a job, by the last word of its stage. A solver's is work/{stage}/{job}.npy.
 _RESULTS = {
     "geometry": "substrates/{job}/facts.json",
     "pilot": "work/{stage}/{job}.npz",
@@ -25,7 +25,7 @@ _RESULTS = {
 
 @dataclass(frozen=True)
 class Paths:
-    """Without a job's name, each gives the pattern for a rule."""
+    """Paths in an output folder. Without a job's name, a method gives the pattern for a rule."""
 
     output: Path
 
@@ -34,7 +34,10 @@ class Paths:
         return self.output / pattern.format(stage=stage, job=job)
 
     def scaled_copy(self, job: str, rank: int) -> Path:
-        """The folder of a geometry at one of its scales. That of the least is the job's own."""
+        """The folder of a geometry at one of its scales.
+
+        Rank 0, the smallest, is the job's own folder.
+        """
         return self.result("geometry", f"{job}-{rank + 1}" if rank else job).parent
 
     def batch(self, stage: str, job: str = "{job}") -> Path:

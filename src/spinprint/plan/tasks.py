@@ -17,11 +17,11 @@ from spinprint.solvers.deterministic import Deterministic
 from spinprint.solvers.settings import Simulation
 from spinprint.substrates.base import Substrate
 
-# Signals held in memory at a time.
+# The number of signals that are held in memory at a time.
 BLOCK_VALUES = 2**20
 
 
-class Family(NamedTuple):
+class TaskFamily(NamedTuple):
     solver: type[Task]
     key: Hashable
     form: Form
@@ -35,7 +35,7 @@ class Member(NamedTuple):
 
 
 class Families:
-    """Every entry's compartments, sorted by what can be computed together."""
+    """Every entry's compartments, grouped into the families that can share a task."""
 
     def __init__(
         self,
@@ -45,10 +45,14 @@ class Families:
         solved: Set[int] = frozenset(),
         walked: Set[int] = frozenset(),
     ) -> None:
-        """`auto` gives `solved` to the solver. `walked` go to walkers, whatever the method."""
+        """Choose a solver for every compartment.
+
+        Under `auto`, the entries in `solved` go to a deterministic solver. Those in `walked` go to
+        walkers, whatever the method.
+        """
         self.solved = solved
         self.substrates, self.settings, self.seed = substrates, settings, seed
-        self.members: dict[Family, dict[Any, Member]] = defaultdict(dict)
+        self.members: dict[TaskFamily, dict[Any, Member]] = defaultdict(dict)
         self.methods: list[str] = []
         self.forms: dict[Form, int] = {}  # numbered as they come
         self.form_of = np.empty(len(substrates), int)
@@ -61,13 +65,17 @@ class Families:
             self.methods.append(method_of({solver.solver for solver, _ in chosen}))
             for solver, compartment in chosen:
                 family, member = solver.family_and_member(compartment)
-                members = self.members[Family(solver, family, form)]
+                members = self.members[TaskFamily(solver, family, form)]
                 places = members.setdefault(member, Member(compartment, [])).places
                 places.append(2 * entry + (not compartment.inside))
 
 
 class Plan:
-    """A task's protocol is the given one, followed by its entries' probes."""
+    """The tasks for one protocol.
+
+    Each computes that protocol and the extra measurements from which its entries' powder averages
+    and rotation tables are read.
+    """
 
     def __init__(self, families: Families, protocol: Protocol, stored: bool = True) -> None:
         self.families, self.protocol = families, protocol
@@ -82,7 +90,8 @@ class Plan:
                 self.walked.keys(),
             )
         self.tasks: list[Task] = []
-        # Entry × compartment: the task, or −1, and the row of its result.
+        # For each entry and compartment: its task, or −1 if it has none, and its row in that task's
+        # result.
         self._task, self._row = np.full((2, len(families.substrates), 2), -1)
         for solver, rows, members in self._merged():
             ordered = [members[member] for member in sorted(members, key=solver.order)]
@@ -123,7 +132,7 @@ class Plan:
         return found
 
     def _merged(self) -> Iterable[tuple[type[Task], Protocol, dict[Any, Member]]]:
-        """Forms that need the same probes under this protocol share their tasks."""
+        """Merge the families whose entries need the same extra measurements under this protocol."""
         merged: dict[Hashable, tuple[type[Task], Protocol, dict[Any, Member]]] = {}
         for (solver, key, form), members in self.families.members.items():
             rows = self.rotation.probes[form].protocol
@@ -139,7 +148,10 @@ class Plan:
     def variables(
         self, entries: slice, fractions: np.ndarray, result: Callable[[int], np.ndarray]
     ) -> tuple[Variables, Variables]:
-        """These entries' signals, and their rotation tables. `result(i)` is the i-th task's."""
+        """Return these entries' signals and rotation tables.
+
+        `result(i)` gives the result of task i.
+        """
         form_of = self.families.form_of[entries]
         stored: Variables = {}
         tables: Variables = {}

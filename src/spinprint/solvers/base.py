@@ -16,7 +16,7 @@ from spinprint.substrates.base import Morphometry, Parameters, Substrate
 
 @dataclass(frozen=True)
 class Cost:
-    """Rough, from the size of the work."""
+    """An estimate of time and memory, from the size of the work."""
 
     seconds: float  # on one core
     memory_mb: int
@@ -34,7 +34,7 @@ class Compartment(NamedTuple):
 
 
 def result_type(measurements: int) -> np.dtype:
-    """One compartment's result."""
+    """The record that holds one compartment's result."""
     signals = [(name, "<f4", (measurements,)) for name in ("signal", "error")]
     counts = [(name, "<i8") for name in ("walkers", "paths", "time_steps", "lost")]
     return np.dtype([*signals, *counts, ("seconds", "<f4")])
@@ -58,22 +58,28 @@ class Task(ABC):
     @classmethod
     @abstractmethod
     def applies(cls, substrate: Substrate, inside: bool) -> bool:
-        """Whether it can compute this compartment."""
+        """Whether this solver can compute the water on this side of the substrate's walls."""
 
     @classmethod
     def is_beyond(cls, compartment: Compartment, protocol: Protocol) -> bool:
-        """Whether it applies, but not under this protocol. Walkers then take the entry over."""
+        """Whether this protocol puts the compartment out of reach.
+
+        Walkers then compute the entry.
+        """
         return False
 
     @classmethod
     @abstractmethod
     def family_and_member(cls, compartment: Compartment) -> tuple[Hashable, Hashable]:
-        """Compartments of one family can share a task, and so have the same stored geometry.
-        If they are also the same member, they have the same signal."""
+        """Return two keys for a compartment.
+
+        Compartments of one family can share a task, and must have the same stored geometry. Those
+        that are also the same member have the same signal, which is computed once.
+        """
 
     @classmethod
     def order(cls, member: Any) -> Any:
-        """Sorts a family, so that a task does not depend on the order of a config's keys."""
+        """The members' sort key, so that tasks do not depend on the config's order."""
         return repr(member)
 
     @classmethod
@@ -101,7 +107,7 @@ class Task(ABC):
     @property
     @abstractmethod
     def label(self) -> str:
-        """For progress and errors."""
+        """A few words that name the task in progress lines and errors."""
 
     @abstractmethod
     def key(self) -> Any:
@@ -110,7 +116,7 @@ class Task(ABC):
 
     @abstractmethod
     def cost(self, morphometry: Morphometry) -> Cost:
-        """Raises InputError if the work is past all reason."""
+        """Estimate the time and memory. Raise InputError if the work could never be finished."""
 
     def device_cost(self, morphometry: Morphometry) -> Cost:
         """As `cost`, but on the device that will run the task."""
@@ -118,8 +124,11 @@ class Task(ABC):
 
     @abstractmethod
     def run(self, built: Any, morphometry: Morphometry, threads: int | None) -> np.ndarray:
-        """A record of `result_type` for each compartment. T2 is left out, unless walls are
-        permeable."""
+        """Return a record of `result_type` for each compartment.
+
+        `built` is the stored geometry, if there is one. T2 decay is left out unless the walls are
+        permeable, since it is otherwise a plain factor.
+        """
 
 
 Arrays = dict[str, np.ndarray]
@@ -168,6 +177,6 @@ def frozen(parameters: Parameters | None) -> tuple[tuple[str, Any], ...]:
 
 
 def describe(parameters: Parameters) -> str:
-    """A shape in a few words."""
+    """Describe a shape's parameters in a few words."""
     shown = {k: f"{v:g}" if isinstance(v, float) else v for k, v in parameters.items()}
     return " ".join([shown.pop("kind"), *(f"{k}={v}" for k, v in shown.items() if k != "periodic")])

@@ -65,7 +65,7 @@ class Cell(Boxed):
 
     @property
     def faces(self) -> str:
-        """The boundary, given or not."""
+        """The boundary in effect, whether it was given or is the default."""
         return self.boundary or ("wall" if self.compartments == INSIDE else "periodic")
 
     def source(self) -> Parameters:
@@ -166,7 +166,7 @@ class Mask(Imaged):
     @field_validator("voxel_um", mode="before")
     @classmethod
     def _pixel(cls, value: object, info: ValidationInfo) -> object:
-        """A section's depth means nothing."""
+        """Accept two sides for a section's pixels, since it has no depth."""
         pair = isinstance(value, list | tuple) and len(value) == 2
         if pair and cells.is_section(info.data.get("file", "")):
             return (*value, value[0])  # type: ignore[misc,index]
@@ -181,7 +181,10 @@ class Mask(Imaged):
 
     @model_validator(mode="after")
     def _honoured(self) -> Self:
-        """Cells that fill the image have no outside, and still exchange water."""
+        """Allow permeability among cells that fill the image.
+
+        They have no outside, but exchange water.
+        """
         among_cells = self.labels == "separate" and self.compartments == INSIDE
         sealed = self.model_copy(update={"permeability_um_ms": None})
         Substrate._honoured(sealed if among_cells else self)  # type: ignore[operator]

@@ -34,7 +34,7 @@ class SphereList(Boxed):
 
     @property
     def sheath(self) -> float:
-        """The spheres are built with theirs."""
+        """Always 1, because `build` gives the spheres their sheaths."""
         return 1.0
 
     def check(self) -> None:

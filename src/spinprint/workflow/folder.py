@@ -81,7 +81,7 @@ def prepare(build: Build, batches: Batches) -> None:
 def summary(build: Build, to_run: list[Batch], cores: int | None) -> list[str]:
     """The lines that announce a build."""
     stages = Counter(batch.stage for batch in to_run)
-    # Four tables of float32, before compression.
+    # The store has four tables of float32. Compression is not counted.
     megabytes = max(16e-6 * build.entries * build.measurements, 0.1)
     lines = [
         f"{build.entries:,} entries × {build.measurements:,} measurements, "

@@ -79,13 +79,13 @@ def cores(workflow: Any) -> int | None:
 
 
 def limit_gpus(workflow: Any, count: int) -> None:
-    """Without this, jobs still take turns on a GPU, but each keeps a core while it waits."""
+    """Start no more GPU jobs than there are GPUs, or they would hold cores as they wait."""
     if "gpu" not in workflow.global_resources:
         workflow.register_resource("gpu", count)
 
 
 def stop_retries_after_refusal(workflow: Any) -> None:
-    """After bad input the build cannot finish, so more memory and time would be wasted."""
+    """Turn retries off once a job has refused its input, since more memory or time cannot help."""
     from snakemake.logging import logger
 
     def watch(record: logging.LogRecord) -> bool:

@@ -29,10 +29,10 @@ def snakemake_arguments(config: Path, flags: list[str]) -> list[str]:
     from spinprint.inputs.yaml import read_yaml
     from spinprint.jobs.writing import write_bytes
 
-    # Snakemake gets a plain copy: it reads fewer encodings, and a cluster's jobs read it again
-    # long after the user may have changed theirs.
+    # Snakemake gets a copy in plain JSON. It reads fewer encodings than we do, and a cluster's jobs
+    # read the config again long after the user may have edited it.
     text = json.dumps(read_yaml(config), default=str, ensure_ascii=False)
-    # YAML forbids these as they stand, or folds them as line ends.
+    # Snakemake reads the copy as YAML, which forbids these characters or takes them for line ends.
     text = re.sub(r"[\x7f-\x9f\u2028\u2029\ufffe\uffff]", lambda m: json.dumps(m[0])[1:-1], text)
     copy = Path(".snakemake", "spinprint", f"{digest(text)}.json").absolute()
     write_bytes(copy, text.encode(errors="replace"))
@@ -40,7 +40,8 @@ def snakemake_arguments(config: Path, flags: list[str]) -> list[str]:
     return [
         *("--configfile", str(copy)),
         *([] if chosen else ["--cores", "all"]),
-        # Named, or Snakemake would prefer a profiles/default in the working directory.
+        # The profile is named, or Snakemake would prefer a profiles/default in the working
+        # directory.
         *("--workflow-profile", str(FOLDER / "profiles" / "default")),
         *("--snakefile", SNAKEFILE),
         *_with_shipped_profiles(flags),

@@ -20,7 +20,7 @@ from spinprint.workflow.start import Run, find_settings, refusing
 
 # The stages that have a single job, and its name.
 _ONLY_JOB = {"assemble": "dictionary", "report": "dictionary", "prior": "study", "regions": "study"}
-# A module's Snakefile is read again for each `use rule`.
+# Plans are kept, because a module's Snakefile is read again for each `use rule`.
 _runs: dict[tuple[int, str], Run] = {}
 
 
@@ -121,7 +121,11 @@ class Stage:
         return self._inputs(batch, [batch.id])
 
     def users_files(self, wildcards: Any) -> list[Any]:
-        """They count by their content. A scan that another rule may make counts by its time too."""
+        """The user's input files.
+
+        The plan compares their content, so their times are ignored. The exception is a scan in a
+        module, which another rule may make.
+        """
         works = [job.work for job in self._batch(wildcards).jobs]
         names = [name for work in works for name in work.get("files") or work["sha256"]]
         files = [file for name in names for file in files_of(name)]
@@ -155,7 +159,7 @@ class Stage:
         return self._batch(wildcards).memory_mb * 2 ** (attempt - 1)
 
     def minutes(self, wildcards: Any, threads: int, attempt: int) -> int:
-        """Four times the estimate, and three times more on each retry."""
+        """The time limit: four times the estimate, and tripled on each retry."""
         return ceil(5 + 4 * self._batch(wildcards).seconds / threads / 60) * 3 ** (attempt - 1)
 
     def gpus(self, wildcards: Any) -> int:

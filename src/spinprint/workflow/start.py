@@ -23,7 +23,7 @@ from spinprint.workflow import internals
 
 @contextmanager
 def refusing() -> Iterator[None]:
-    """One line, where Snakemake would show a traceback."""
+    """Report bad input in one line and exit, where Snakemake would show a traceback."""
     try:
         yield
     except InputError as error:
@@ -37,7 +37,7 @@ def refusing() -> Iterator[None]:
 
 
 def find_settings(workflow: Any, config: Mapping[str, Any], default: Path) -> dict[str, Any]:
-    """The default is never merged into a user's own grids."""
+    """Return the config to build. The default config is used whole, or not at all."""
     if internals.is_module(workflow):
         if not config:
             raise InputError("module: give spinprint its settings, as in config: config['my_key']")
@@ -48,7 +48,7 @@ def find_settings(workflow: Any, config: Mapping[str, Any], default: Path) -> di
     if not files:
         files, overrides = [] if "substrates" in config else [default], dict(config)
     settings: dict[str, Any] = {}
-    # Read again: Snakemake's reader takes 1e-3 for text, and lets a repeated key pass.
+    # The files are read again, because Snakemake reads 1e-3 as text and accepts a repeated key.
     for path in files:
         update_config(settings, read_yaml(path))
     update_config(settings, overrides)
@@ -56,8 +56,8 @@ def find_settings(workflow: Any, config: Mapping[str, Any], default: Path) -> di
 
 
 def _backend_on_cluster(workflow: Any, backend: str) -> str:
-    """This machine says nothing of a cluster's nodes, so there a GPU must be asked for."""
-    # Snakemake's executors leave these to a shell, and sbatch expands a % in its log's path.
+    """Use a GPU only if the config asks for one. This machine says nothing of the nodes."""
+    # Snakemake's executors pass these paths to a shell, and sbatch expands a % in its log's path.
     for path in (Path.cwd(), workflow.basedir, *internals.config_sources(workflow)[0]):
         if found := re.search(r'["$`\\%\n]', str(path)):
             raise InputError(f"{path}: on a cluster, a path cannot hold {found.group()!r}")
@@ -65,7 +65,7 @@ def _backend_on_cluster(workflow: Any, backend: str) -> str:
 
 
 def _backend_here(workflow: Any, backend: str) -> str:
-    """As many walks run at a time as there are GPUs, each on its own."""
+    """Check this machine's GPUs, and let one walk at a time run on each."""
     from spinprint.solvers.walk.devices import resolve_for_jobs
 
     backend, count = resolve_for_jobs(backend)
@@ -93,8 +93,8 @@ class Run:
         on_cluster, runs = internals.is_on_cluster(workflow), not internals.only_looks(workflow)
         choose = _backend_on_cluster if on_cluster else _backend_here
         backend = choose(workflow, config.simulation.backend)
-        # What is finished must not change while it is counted. A new folder has nothing yet, and
-        # is not made until a job is to run.
+        # Lock the folder, so that no other build changes it while we check what is finished. A new
+        # folder has nothing to check, and is not made until a job is to run.
         self._lock: AbstractContextManager | None = None
         if runs and paths.work.exists():
             self._lock = folder.lock_folder(paths)

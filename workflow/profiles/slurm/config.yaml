@@ -8,11 +8,12 @@ retries: 2
 keep-going: true
 latency-wait: 60
 slurm-init-seconds-before-status-checks: 10
-# Small jobs of one stage go to the scheduler this many at a time.
+# Jobs of under a minute, of one stage, are submitted this many at a time.
 group-components:
   geometry: 32
   mcf: 32
   pde: 32
+  cable: 32
   walk: 32
   walk_pilot: 32
   walk_finish: 32

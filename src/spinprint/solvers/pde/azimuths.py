@@ -8,23 +8,29 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Azimuths:
-    """A pack's signal is a Fourier series in twice the azimuth. A lattice's is a polynomial in the
-    cosine of rotations × azimuth."""
+    """Interpolation in the gradient's azimuth.
 
-    rotations: int  # as in `Cell`
+    A pack's signal is a Fourier series in twice the azimuth. A lattice's is a polynomial in the
+    cosine of `rotations` × azimuth.
+    """
+
+    rotations: int  # as in `UnitCell`
 
     @property
     def fewest(self) -> int:
-        """From which others are predicted."""
+        """The fewest nodes from which the signal at further nodes is predicted."""
         return 2 if self.rotations else 3
 
     @property
     def stride(self) -> int:
-        """Nodes that one more harmonic takes."""
+        """The number of nodes that one more harmonic needs."""
         return 1 if self.rotations else 2
 
     def nodes(self, wanted: np.ndarray, most: int) -> np.ndarray:
-        """The distinct ones in Leja's order: each is where those before it interpolate worst."""
+        """Choose nodes among the wanted azimuths, in Leja's order.
+
+        Each node lies where interpolation from those before it is worst.
+        """
         left = np.unique(self._folded(wanted[~np.isnan(wanted)]))
         nodes: list[float] = []
         distance = np.zeros(len(left))
@@ -36,7 +42,10 @@ class Azimuths:
         return np.array(nodes or [0.0])
 
     def weights(self, nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Lagrange's: node × wanted. A pack's nodes are odd in number, or all that are wanted."""
+        """Return Lagrange's interpolation weights, node × wanted.
+
+        A pack must have an odd number of nodes, unless every wanted azimuth is a node.
+        """
         wanted = self._folded(np.nan_to_num(wanted, nan=nodes[0]))
         weights = np.ones((len(nodes), len(wanted)))
         for at, node in enumerate(nodes):
@@ -50,7 +59,7 @@ class Azimuths:
         return np.cos(self.rotations * azimuths) - np.cos(self.rotations * node)
 
     def _folded(self, azimuths: np.ndarray) -> np.ndarray:
-        """The least azimuths with the same signals."""
+        """Map each azimuth to the smallest one that has the same signal by symmetry."""
         if not self.rotations:
             return ((azimuths + 1e-7) % pi - 1e-7).round(9)
         period = 2 * pi / self.rotations

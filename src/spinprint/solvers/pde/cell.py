@@ -11,16 +11,20 @@ import numpy as np
 from spinprint.solvers.deterministic import Unsolved
 from spinprint.substrates.regions import Lattice, Packed, Region
 
-# Edges shorter than this, in units of their cylinders' radii, are a vertex where four cells meet.
+# An edge shorter than this, in units of its cylinders' radii, is taken as a vertex where four power
+# cells meet.
 SHORTEST_EDGE = 1e-7
-# Cylinders that touch are parted by this share of their radii.
+# Cylinders that touch are given a gap of this share of their radii.
 LEAST_GAP = 1e-12
 SHIFTS = np.array(list(product((-1, 0, 1), repeat=2)))  # reversed, they are negated
 HOME = 4
 
 
 class Edges(NamedTuple):
-    """The sides of each cylinder's power cell, anticlockwise. Each edge comes from both sides."""
+    """The edges of each cylinder's power cell, anticlockwise.
+
+    Each is listed from both its sides.
+    """
 
     cylinder: np.ndarray
     twin: np.ndarray  # the same edge, from the other side
@@ -32,11 +36,12 @@ class Edges(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class UnitCell:
     centres: np.ndarray
     radii: np.ndarray
     periods: tuple[complex, complex]
-    # A lattice's signal is even in the azimuth, and repeats this often in a turn. 0 for a pack.
+    # How often a lattice's signal repeats in one turn of the azimuth, in which it is also even. It
+    # is 0 for a pack.
     rotations: int = 0
 
     @classmethod
@@ -90,7 +95,9 @@ class Cell:
         return Edges(i, twin, normal, reach, np.array([start, end]), throat, touching)
 
     def _neighbours(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Cylinder, shift and cylinder, for each pair whose power cells share an edge."""
+        """For each pair whose power cells share an edge: a cylinder, a periodic shift, and the
+        other.
+        """
         if self.rotations:
             shift = np.flatnonzero(np.isclose(abs(centres[:, 0]), abs(self.periods[0])))
             return 0 * shift, shift, 0 * shift
@@ -115,7 +122,10 @@ class Cell:
 
 
 def following(ring: np.ndarray) -> np.ndarray:
-    """The index of the next item round the same ring. `ring` is sorted."""
+    """For each item, the index of the next one around its ring.
+
+    `ring` is each item's ring, sorted.
+    """
     after = np.arange(1, len(ring) + 1)
     last = np.append(ring[1:] != ring[:-1], True)
     after[last] = np.searchsorted(ring, ring[last])

@@ -29,7 +29,11 @@ def step_seconds(steps: float, histories: int, vectors: float) -> float:
 
 @dataclass
 class Budget:
-    """Counted in estimates and not by the clock, so that a result does not depend on the load."""
+    """The time that a solve may still take.
+
+    It is spent in estimates, not by the clock, so that a result does not depend on the machine's
+    load.
+    """
 
     seconds: float
 
@@ -41,7 +45,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Size:
-    """Of a cell, in its own unit of length."""
+    """What the cost depends on in a unit cell, in that cell's unit of length."""
 
     cylinders: float
     radius: float  # their mean
@@ -60,7 +64,7 @@ class Size:
 
 
 def shape_cost(size: Size, waters: list[Water], protocol: Protocol, tolerance: float) -> Cost:
-    """Without a job's start. Raises Unsolved if the mesh would be too large."""
+    """The cost of one shape, without start-up. Raises Unsolved if the mesh would be too large."""
     seconds = nodes = 0.0
     for band in bands(waters):
         sweeps = sweeps_of(protocol, band, tolerance)
@@ -76,14 +80,15 @@ def shape_cost(size: Size, waters: list[Water], protocol: Protocol, tolerance: f
 def _band_cost(
     size: Size, waters: list[Water], sweeps: list[Sweep], tolerance: float
 ) -> tuple[float, float]:
-    """Seconds, and the nodes of the finer mesh."""
+    """Return the seconds that one band takes, and the number of nodes in its finer mesh."""
     first = Resolution.first(waters, sweeps, tolerance, size.lattice)
     top, turning = waters[-1], sweeps[0].turning
     coarse, fine = (
         size.nodes(first._replace(order=order), bool(top.permeability_um_ms))
         for order in (first.order, first.order + 1)
     )
-    # The gradient's largest phase across a cylinder, as far as water diffuses.
+    # `detail` is the largest phase across a cylinder's radius, or across the diffusion length if
+    # that is shorter.
     reach = min(top.scale_um * size.radius, max(s.timing.duration_ms for s in sweeps) ** 0.5)
     detail, digits = reach * max(s.largest_q_rad_um for s in sweeps), -log10(tolerance)
     if size.lattice:

@@ -27,13 +27,14 @@ from spinprint.solvers.pde.water import Water, spread
 T = TypeVar("T")
 
 PROBED_GRADIENTS = 8  # of each sweep, whose signals are watched
-SAMPLES, DEPTH = 4, 2  # of a round, and vectors from each
-# The residual is that before a round's vectors join, and overstates the error after by this much.
+SAMPLES, DEPTH = 4, 2  # samples in a round, and vectors from each sample
+# The residual is taken before a round's vectors are added, and overstates the error after that by
+# about this factor.
 GAIN = 8
-PROBES = 5  # waters whose signals are watched
-COARSE = 30  # the most that their time steps may err, in aims, once they are suspected
-# Steps of a sequence that fills the unit cube evenly: 1/g, 1/g², … with g⁸ = g + 1.
-# The last is the azimuth's, which then advances by the golden section from round to round.
+PROBES = 5  # entries whose signals are watched for convergence
+COARSE = 30  # their time steps are halved if they err by this many times the aim
+# The increments of a sequence that fills the unit cube evenly: 1/g, 1/g², … with g⁸ = g + 1. The
+# last one draws the azimuth, which then advances by the golden section in each round.
 GOLDEN = 0.381966
 STRIDES = np.append(1.0969815577985598 ** -np.arange(1, 8), (1 + GOLDEN) / SAMPLES)
 
@@ -42,7 +43,7 @@ class Sample(NamedTuple):
     weights: list[float]  # of the operators' terms and diagonals
     source: tuple[np.ndarray, np.ndarray]  # in the two bases
     response: float  # the model's own gᴴ M (A + σM)⁻¹ M g, to that source g
-    time: float  # that it stands for
+    time: float  # the length of time that the sample stands for
 
 
 class Enough(NamedTuple):
@@ -53,11 +54,14 @@ class Enough(NamedTuple):
 def enrich(
     model: Model, waters: list[Water], sweeps: list[Sweep], aim: float, smooth: bool, first: int
 ) -> list[Enough]:
-    """Until the error is under `aim`. Returns what each of `waters`, which rise in scale, needs.
+    """Add vectors to the model's basis until its error is below `aim`.
 
-    A `smooth` response, as of a sealed lattice, only gains detail with the scale. Any other has so
-    many features that a round may meet none that is missing, and two in a row must pass. Draws are
-    numbered from `first`, so that two runs that are compared do not share what they miss.
+    `waters` are sorted by scale. For each, return how much of the basis it needs.
+
+    Set `smooth` if the response only gains detail as the scale grows, as in a sealed lattice. Any
+    other response has so many features that one round may sample none of those that are missing, so
+    two rounds in a row must pass. Samples are numbered from `first`, so that two runs that will be
+    compared do not miss the same features.
     """
     probed, paces = spread(waters, PROBES), -np.log([water.pace for water in waters])
     count = len(model.operators.mass)
@@ -73,8 +77,8 @@ def enrich(
         if SAMPLES * DEPTH * (stage + 1) + 2 > model.most:
             raise Unsolved(f"it needs more than {model.most} basis vectors, the limit on its mesh")
         draws = (first + SAMPLES * stage + np.arange(SAMPLES))[:, None] * STRIDES % 1
-        # Every round spans the scales. The largest has the finest detail, under the strongest
-        # gradient; the smallest sees the most of a pack.
+        # Every round samples the whole range of scales. The largest, under the strongest gradient,
+        # has the finest detail. At the smallest, water explores the most of a pack.
         draws[:, 0], draws[0, 1] = [1, (1 + draws[1, 0]) / 2, draws[2, 0] / 2, 0], 1
         if smooth:
             draws[:, 0] **= 0.5
@@ -90,7 +94,8 @@ def enrich(
     stage += 1
     if not smooth or len(probed) == len(waters):
         return [Enough(stage, max(errors))] * len(waters)
-    # Most waters need less than the hardest, and their time steps cost as the square of the size.
+    # Most entries need a smaller basis than the hardest one, and the cost of a time step grows as
+    # the square of its size.
     apart = np.array([abs(probe(s) - probe(stage)).max(axis=1) for s in range(1, stage + 1)])
     apart = np.maximum.accumulate(np.maximum.accumulate(apart[::-1])[::-1], axis=1)
     needed = (apart > aim / 2).sum(axis=0)
@@ -100,7 +105,10 @@ def enrich(
 
 
 def _extend(model: Model, samples: list[Sample], sources: np.ndarray, chains: np.ndarray) -> float:
-    """Add the samples' vectors. Returns the largest of their estimates of the error before that."""
+    """Add the samples' vectors to the basis.
+
+    Return the largest estimate of the error before that.
+    """
     operators, responses = model.operators, np.empty(len(samples))
     for part, basis in enumerate((model.real, model.imaginary)):
         np.matmul([sample.source[part] for sample in samples], basis.rows, out=sources[part])
@@ -118,8 +126,10 @@ def _pick(items: Sequence[T] | np.ndarray, share: float) -> T:
 def _steady(
     water: Water, sweep: Sweep, least: int, run: Callable[[Steps], np.ndarray]
 ) -> np.ndarray:
-    """The result of the coarsest steps under which it stays below 1. Water that is trapped under a
-    strong gradient can grow in long steps."""
+    """Run with the longest time steps under which the result stays below 1.
+
+    Steps that are too long make the magnetisation of trapped water grow under a strong gradient.
+    """
     for halvings in range(max(least, sweep.steady.get(water, 0)), MOST_HALVINGS):
         if abs(result := run(sweep.steps(water, halvings))).max() < 1.05:
             return result
@@ -128,12 +138,12 @@ def _steady(
 
 
 def _all_round(modes: Modes, sweep: Sweep) -> bool:
-    """Whether the model is to hold for this sweep at every azimuth."""
+    """Whether this model must serve the sweep at every azimuth."""
     return len(modes.coupling) == 2 and not sweep.turning
 
 
 def _rotated(vectors: np.ndarray, half_turns: np.ndarray) -> np.ndarray:
-    """Histories at azimuth 0, each turned about the axis."""
+    """Turn gradient histories about the axis, from azimuth 0 by `half_turns` × π."""
     radial = vectors[..., 0] * np.exp(1j * np.pi * half_turns)[:, None]
     return np.stack([radial.real, radial.imag, vectors[..., 2]], axis=-1)
 
@@ -147,14 +157,17 @@ def _watched(modes: Modes, water: Water, sweep: Sweep, least: int = 0) -> np.nda
 
 
 def _probe(model: Model, stage: int, waters: list[Water], sweeps: list[Sweep]) -> np.ndarray:
-    """Water × a few of its signals."""
+    """Return a few signals for each of `waters`, by which convergence is judged."""
     signals = [_watched(model.modes(w.walls, stage), w, s) for w, s in product(waters, sweeps)]
     return np.concatenate(signals).reshape(len(waters), -1)
 
 
 def _shorten_steps(model: Model, waters: list[Water], sweeps: list[Sweep], most: float) -> bool:
-    """Halve the probes' steps where they err by over `most`, and say if any did. Steps that are
-    barely unstable stay below 1, but change with every vector, so that no basis would pass."""
+    """Halve the probes' time steps where their error exceeds `most`. Return whether any did.
+
+    Steps that are barely unstable keep the signal below 1, but it then changes with every vector,
+    and no basis would pass.
+    """
     halved = False
     for water, sweep in product(waters, sweeps):
         modes = model.modes(water.walls)
@@ -170,7 +183,10 @@ def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sampl
         (vector,) = _rotated(vector[None], draw[7:])
 
     def facing(steps: Steps) -> Steps:
-        """The signal's error is the product of the residuals of both directions of time."""
+        """Choose a direction of time.
+
+        The signal's error is the product of the residuals of both.
+        """
         return steps if sweep.timing.mirror or draw[3] < 0.5 else steps.reversed()
 
     steps = facing(sweep.steps(water, 1))
@@ -192,7 +208,7 @@ def _sample(model: Model, water: Water, sweep: Sweep, draw: np.ndarray) -> Sampl
     if modes.inside.size:
         matrix += (inner - outer) * modes.inside
     after = np.linalg.solve(matrix, u)
-    # Scaled so that the step loses no water, which would hide its residual.
+    # The source is scaled up by the step's decay, which would otherwise hide its residual.
     scale = np.linalg.norm(u) / (np.linalg.norm(after) or 1)
     radial = sum(part * axis for part, axis in zip(k, model.axes, strict=False))
     return Sample(

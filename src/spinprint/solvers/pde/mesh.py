@@ -12,11 +12,11 @@ import numpy as np
 from numpy.polynomial.legendre import Legendre
 
 from spinprint.solvers.deterministic import Unsolved
-from spinprint.solvers.pde.cell import Cell, following
+from spinprint.solvers.pde.cell import UnitCell, following
 from spinprint.solvers.pde.resolution import ACROSS, ALONG, MOST_NODES, TOO_LARGE, Resolution
 
-# Across a gap under this share of a radius, water is uniform. The stiffness there would otherwise
-# drown the slow modes in rounding.
+# The magnetisation is taken as uniform across a gap below this share of a radius. The stiffness of
+# so thin an element would lose the slow modes to rounding.
 THIN = 1e-6
 
 
@@ -65,8 +65,11 @@ def _split(
     return owner, rank, below
 
 
-def _sectors(cell: Cell, resolution: Resolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each part of an edge: its cylinder, its twin, and its nodes' positions."""
+def _sectors(cell: UnitCell, resolution: Resolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the edges into sectors.
+
+    Return each one's cylinder, its twin, and its nodes' positions.
+    """
     edges = cell.edges
 
     def density(x: np.ndarray, edge: np.ndarray) -> np.ndarray:
@@ -84,7 +87,10 @@ def _sectors(cell: Cell, resolution: Resolution) -> tuple[np.ndarray, np.ndarray
 def _layers(
     depth: np.ndarray, first: np.ndarray, resolution: Resolution
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each layer's cylinder, and its nodes' distances from the wall as shares of `depth`."""
+    """Cut each cylinder's surroundings into layers.
+
+    Return each layer's cylinder, and its nodes' distances from the wall as shares of `depth`.
+    """
 
     def density(x: np.ndarray, cylinder: np.ndarray) -> np.ndarray:
         return x / ACROSS + first[cylinder] * np.expm1(x) / resolution.longest
@@ -94,7 +100,7 @@ def _layers(
     return cylinder, start + (end - start) * lobatto(resolution.order - 1)[0]
 
 
-def mesh_of(cell: Cell, resolution: Resolution, permeable: bool) -> Mesh:
+def mesh_of(cell: UnitCell, resolution: Resolution, permeable: bool) -> Mesh:
     cylinder, twin, far = _sectors(cell, resolution)
     after, radii = following(cylinder), cell.radii
     near = far * (radii[cylinder, None] / abs(far))
@@ -138,7 +144,7 @@ def mesh_of(cell: Cell, resolution: Resolution, permeable: bool) -> Mesh:
 
 
 def _merge(count: int, joins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """A number for each label, the same for labels that are joined."""
+    """Number the nodes, giving one number to all the labels that are joined."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

@@ -33,7 +33,7 @@ class Operators:
 
     @property
     def bytes(self) -> int:
-        """With the factors and the work of a round of `enrich`."""
+        """The memory needed, including the factors and the workspace of one round of `enrich`."""
         factors = self.pattern.fill * (16 * self.lanes + 1)
         return factors + (28 + 8 * self.inside.any()) * self.terms.shape[1] + 650 * len(self.mass)
 
@@ -75,7 +75,7 @@ def operators_of(mesh: Mesh, inner_diffusivity: float) -> Operators:
 
 
 def _cliques(nodes: np.ndarray, walls: np.ndarray, count: int) -> sp.csr_array:
-    """A row for each set of nodes that are all joined: an element's, and a wall's two faces."""
+    """A row for each set of coupled nodes: those of an element, or of a wall's two faces."""
     sets = nodes.reshape(len(nodes), -1), nodes[walls, :, 0].reshape(len(walls), -1).T
     sizes = np.concatenate([[0], *(np.full(len(each), each.shape[1]) for each in sets)])
     members = np.concatenate([each.ravel() for each in sets], dtype=np.int32)
@@ -88,12 +88,16 @@ def _graph(cliques: sp.csr_array) -> sp.csr_array:
 
 
 def _fill_reducing(cliques: sp.csr_array) -> np.ndarray:
-    """New numbers for the nodes, by minimum degree. SciPy only offers that through SuperLU, whose
-    incomplete factorisation costs least."""
+    """Renumber the nodes by minimum degree, to reduce the factor's fill.
+
+    SciPy offers that ordering only through SuperLU, where an incomplete factorisation is the
+    cheapest way to get it.
+    """
     graph, options = _graph(cliques).T, {"SymmetricMode": True}
     graph.setdiag(1e9)
     numbers = spilu(graph, 1, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
-    # To join each node to its clique's first alone gives the same elimination tree.
+    # Linking each node only to the first of its clique gives the same elimination tree, with far
+    # fewer links.
     joined = numbers[cliques.indices]
     first = np.repeat(np.minimum.reduceat(joined, cliques.indptr[:-1]), np.diff(cliques.indptr))
     star = sp.csr_array((np.ones(len(joined)), (joined, first)), graph.shape)

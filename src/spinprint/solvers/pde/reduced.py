@@ -17,14 +17,14 @@ from spinprint.solvers.pde.water import Water
 
 Matrix = Callable[[np.ndarray], np.ndarray]  # applied to each row
 
-# A unit vector adds nothing if less than this is left of it beside a basis.
+# A unit vector is dropped if its part orthogonal to the basis is shorter than this.
 NEGLIGIBLE = 1e-8
-# Among new vectors, a direction repeats the others below this squared singular value.
+# A combination of new vectors is dropped if its squared singular value is below this.
 REDUNDANT = 1e-7
 
 
 class Modes(NamedTuple):
-    """A model in its own eigenvectors: those of the real part, then those of the imaginary."""
+    """A reduced model in its eigenbasis: the real part's modes, then the imaginary part's."""
 
     vectors: tuple[np.ndarray, np.ndarray]
     rates: np.ndarray
@@ -34,13 +34,13 @@ class Modes(NamedTuple):
     shares: np.ndarray  # of the water, by side
 
     def along(self, axis: complex) -> "Modes":
-        """Those of a model in x and y, for gradients along this unit vector."""
+        """Restrict a model for gradients in x and y to gradients along this unit vector."""
         return self._replace(coupling=axis.real * self.coupling[:1] + axis.imag * self.coupling[1:])
 
     def states(
         self, water: Water, steps: Steps, vectors_rad_um: np.ndarray, start: np.ndarray
     ) -> np.ndarray:
-        """History × mode, after these steps."""
+        """Return the modes' amplitudes after these steps, as gradient history × mode."""
         losses = water.losses
         inside = self.inside if (losses[0] != losses[1]).any() else np.zeros((0, 0))
         states = np.empty((len(vectors_rad_um), len(self.rates)))
@@ -54,7 +54,9 @@ class Modes(NamedTuple):
     def signals(
         self, water: Water, steps: Steps, vectors_rad_um: np.ndarray, mirror: int
     ) -> np.ndarray:
-        """Side × history, without the axial decay and the T2 that both sides share."""
+        """Return the signals as side × gradient history, without the axial and T2 decay that both
+        sides share.
+        """
         root = np.sqrt(self.shares)
         states = self.states(water, steps, vectors_rad_um, root @ self.sides)
         if not mirror:
@@ -65,7 +67,7 @@ class Modes(NamedTuple):
 
 
 class Basis:
-    """Rows that are orthonormal under the mass, and symmetric matrices projected on them."""
+    """Vectors that are orthonormal under the mass matrix, and matrices projected on them."""
 
     def __init__(self, mass: np.ndarray, matrices: list[Matrix], most: int) -> None:
         self._mass, self._matrices = mass, matrices
@@ -74,7 +76,7 @@ class Basis:
         self.projected = np.zeros((len(matrices), 0, 0))
 
     def add(self, vectors: np.ndarray) -> np.ndarray:
-        """Returns the new rows. `vectors` is overwritten."""
+        """Orthonormalise `vectors`, which are overwritten, and append them. Return the new rows."""
         # A second pass removes the rounding that the first amplifies.
         for _ in range(2):
             vectors -= (self.rows @ (vectors * self._mass).T).T @ self.rows
@@ -98,17 +100,21 @@ class Basis:
         return orthonormal
 
     def eigenmodes(self, walls: tuple[float, float], size: int) -> tuple[np.ndarray, np.ndarray]:
-        """In its first `size` rows."""
+        """The decay rates and eigenvectors in the first `size` vectors of the basis."""
         factors = zip((1, *walls), self.projected[:, :size, :size], strict=False)
         matrix = sum(factor * small for factor, small in factors)
         vectors = np.linalg.eigh(matrix)[1]
-        # Rayleigh quotients keep a slow rate's digits, which the eigenvalues lose to the fastest.
+        # Rayleigh quotients keep the digits of a slow rate, which an eigenvalue loses beside the
+        # fastest.
         return np.einsum("ij,ij->j", vectors, matrix @ vectors).clip(min=0), vectors
 
 
 class Model:
-    """For gradients along the unit vectors `axes`. It starts with water that is uniform on each
-    side, and has room for `most` vectors in each basis."""
+    """The reduced model for gradients along the unit vectors `axes`.
+
+    Its basis starts with magnetisation that is uniform on each side of the walls. The real and the
+    imaginary part each have room for `most` vectors.
+    """
 
     def __init__(
         self, operators: Operators, axes: list[complex], relaxing: bool, most: int
@@ -151,7 +157,7 @@ class Model:
         self.sizes.append(coupling.shape[1:])
 
     def modes(self, walls: tuple[float, float], stage: int = -1) -> Modes:
-        """Of the model as it was after that many additions."""
+        """The modes of the model as it was after `stage` calls of `add`."""
         m, n = self.sizes[stage]
         if not self._last or self._last[0] != (walls, m, n):
             sides, stiffness = len(self._shares), self.real.projected[0]

@@ -20,7 +20,7 @@ import numpy as np
 from spinprint.protocols import Protocol
 from spinprint.solvers.deterministic import Unsolved
 from spinprint.solvers.pde.azimuths import Azimuths
-from spinprint.solvers.pde.cell import LEAST_GAP, Cell
+from spinprint.solvers.pde.cell import LEAST_GAP, UnitCell
 from spinprint.solvers.pde.cost import Budget, basis_seconds, mesh_seconds, step_seconds
 from spinprint.solvers.pde.enrich import DEPTH, SAMPLES, Enough, enrich
 from spinprint.solvers.pde.mesh import mesh_of
@@ -33,14 +33,17 @@ from spinprint.solvers.pde.water import Water, bands, spread
 
 log = logging.getLogger("spinprint.pde")
 
-# Shares of the bound. The nodes in b take up to an eighth, and the azimuths all that is left.
+# Shares of the error bound: that of the basis, and the least that is kept for the azimuths.
+# Interpolation in b takes up to an eighth, and the azimuths take all that is left.
 BASIS, LEAST_SPARE = 0.15, 0.15
-# For the mesh and for the time steps. The first is what costs in a pack, the second in a lattice.
+# The shares of the mesh and of the time steps. The mesh costs most in a pack, and the time steps in
+# a lattice.
 IN_PACK, IN_LATTICE = (0.55, 0.05), (0.2, 0.45)
 ROUNDING = 5e-7  # of steps in single precision, and of a stored signal
 HIGHEST_ORDER, MOST_AZIMUTHS = 9, 129
 MOST_VECTORS, MOST_BYTES = 320, 780e6
-# A basis for all azimuths takes about this many times the vectors of one.
+# A basis that serves all azimuths needs about this many times the vectors of one that serves a
+# single azimuth.
 SHARED_SIZE, SHARED_BYTES = 3, 600e6
 USUAL_AZIMUTHS = 9
 ORDER_GAIN = 2  # one order more divides the error by at least this; about 10 is usual
@@ -61,7 +64,11 @@ Run = dict[tuple[Water, Sweep], Found]
 
 
 def _apart(runs: list[Run], finer: list[Run]) -> float:
-    """To leading order it is a positive form in the direction, so two add up to a bound."""
+    """The largest difference between two sets of runs, summed over their gradient directions.
+
+    To leading order the error is a positive quadratic form in the direction, so its sum over two
+    directions bounds it in all.
+    """
     pairs = list(zip(runs, finer, strict=True))
     error = max(sum(abs(a[k].values - b[k].values).max() for a, b in pairs) for k in finer[0])
     log.debug("meshes or bases differ by %.1e", error)
@@ -69,18 +76,23 @@ def _apart(runs: list[Run], finer: list[Run]) -> float:
 
 
 def _room(operators: Operators, most_bytes: float = MOST_BYTES) -> int:
-    """In vectors."""
+    """The number of basis vectors that fit in memory beside these operators."""
     return min(MOST_VECTORS, int((most_bytes - operators.bytes) / 16 / len(operators.mass)))
 
 
 @np.errstate(over="ignore", invalid="ignore")  # steps that overflow are halved
 def solve(
-    cell: Cell, waters: list[Water], protocol: Protocol, tolerance: float, most_seconds: float = inf
+    cell: UnitCell,
+    waters: list[Water],
+    protocol: Protocol,
+    tolerance: float,
+    most_seconds: float = inf,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Signals, water × side × measurement, and their errors, water × measurement.
+    """Return the signals, water × side × measurement, and their errors, water × measurement.
 
-    No two `waters` are equal. All their walls are sealed, and the one side is the outside. Or all
-    are permeable, and the sides are the water that starts outside and inside. Raises Unsolved.
+    The `waters` must all differ. Either all have sealed walls, and the only side is the outside; or
+    all have permeable walls, and the two sides are the water that starts outside and inside. Raises
+    Unsolved if `tolerance` cannot be met within `most_seconds`.
     """
     shape = len(waters), 2 if waters[0].permeability_um_ms else 1, len(protocol)
     signals, errors = np.ones(shape), np.zeros(shape[::2])
@@ -99,10 +111,18 @@ def solve(
 
 
 class Band:
-    """Waters that share a mesh and a basis, under sweeps that all turn or all do not."""
+    """Entries that share a mesh and a basis.
+
+    Either all their gradients turn in time, or none does.
+    """
 
     def __init__(
-        self, cell: Cell, waters: list[Water], sweeps: list[Sweep], tolerance: float, budget: Budget
+        self,
+        cell: UnitCell,
+        waters: list[Water],
+        sweeps: list[Sweep],
+        tolerance: float,
+        budget: Budget,
     ) -> None:
         self.cell, self.waters, self.sweeps, self.tolerance = cell, waters, sweeps, tolerance
         self.budget, self.azimuths = budget, Azimuths(cell.rotations)
@@ -127,8 +147,9 @@ class Band:
         return found
 
     def _spare(self, water: Water, sweep: Sweep, error: float) -> float:
-        """What is left of the bound, after `error` and the errors that nothing refines."""
-        # What may pass between cylinders that touch. A gap g conducts about √(g/r) / π.
+        """What is left of the bound after `error` and the errors that no refinement reduces."""
+        # Water may pass through the tiny gap that cylinders in contact are given. A gap g conducts
+        # about √(g/r) / π.
         conductance = sqrt(LEAST_GAP) * self.cell.touching / (1 - self.cell.fraction)
         attenuation = (
             water.diffusivity_um2_ms * sweep.largest_q_rad_um**2 * sweep.timing.duration_ms
@@ -138,14 +159,18 @@ class Band:
     def _choose_order(
         self, directions: list[list[complex]], azimuths: int = 1
     ) -> tuple[int, list[Run], float]:
-        """The lowest order that will do, runs in these directions, and their mesh's error."""
+        """Raise the polynomial order until the mesh's error is small enough.
+
+        Return that order, the runs in these directions, and the error.
+        """
         checked, first = spread(self.waters, CHECKED), self.coarsest.order
 
         def at(order: int, waters: list[Water]) -> list[Run]:
             return [self._run(order, axes, waters) for axes in directions]
 
         def apart(coarse: list[Run], fine: list[Run]) -> float:
-            # Two directions leave a margin for the waters that are not checked. One does not.
+            # Summing two directions leaves a margin for the entries that are not checked. With one
+            # direction, the error is doubled instead.
             return _apart(coarse, fine) * (2 if len(fine) == 1 and checked != self.waters else 1)
 
         order, finer = first, at(first + 1, checked)
@@ -153,7 +178,8 @@ class Band:
         runs = at(first, self.waters)
         if (error := apart(runs, finer)) <= self._aim(runs):
             return first, finer if checked == self.waters else runs, error
-        # A pack may have no room for a third mesh, to confirm the second.
+        # A pack may have no memory for a third mesh to confirm the second, so ORDER_GAIN is assumed
+        # there.
         while error > self.mesh_aim:
             order, runs = order + 1, finer
             if not self.cell.rotations and error / ORDER_GAIN <= self.mesh_aim:
@@ -172,14 +198,19 @@ class Band:
         return order, finer if checked == self.waters else at(order, self.waters), error
 
     def _aim(self, runs: list[Run]) -> float:
-        """For the mesh. With a shared basis azimuths cost little, and can make do with less."""
+        """The error allowed to the mesh.
+
+        With a shared basis azimuths are cheap, and need less of the bound.
+        """
         if not self._shared:
             return self.mesh_aim
         spare = min(self._spare(*key, found.error) for run in runs for key, found in run.items())
         return max(self.mesh_aim, spare - LEAST_SPARE * self.tolerance)
 
     def _round_the_axis(self) -> Run:
-        """Each water is solved at more azimuths until the others predict the last."""
+        """Solve each entry at more azimuths, until the earlier ones predict the signal at the
+        latest.
+        """
         azimuths, left, found = self.azimuths, self.waters, {}
         nodes = azimuths.nodes(np.concatenate([s.azimuths for s in self.sweeps]), MOST_AZIMUTHS + 1)
         checked = [[np.exp(1j * a)] for a in nodes[:2]]
@@ -228,8 +259,10 @@ class Band:
         return Reduced(model, dict(zip(waters, needs, strict=True)))
 
     def _share(self, order: int, azimuths: int) -> None:
-        """Make one basis for all of a pack's azimuths, if that is likely to be quicker. Runs with
-        bases of their own must then check it."""
+        """Make one basis for all of a pack's azimuths, if that is likely to be quicker.
+
+        The caller must check it against runs that have their own bases.
+        """
         if azimuths <= 2 or self.cell.rotations:
             return
         azimuths = min(azimuths, USUAL_AZIMUTHS)
@@ -250,7 +283,10 @@ class Band:
             )
 
     def _run(self, order: int, axes: list[complex], waters: list[Water]) -> Run:
-        """With the errors of its basis and of its time steps."""
+        """Solve on the mesh of this order.
+
+        Each error is that of the basis plus that of the time steps.
+        """
         operators, run = self._operators(order), {}
         model, needs = self._shared or self._basis(operators, axes, waters, _room(operators))
         if not self._shared:
@@ -262,7 +298,7 @@ class Band:
         return run
 
     def _stepped(self, modes: Modes, water: Water, sweep: Sweep) -> Found:
-        """Starts where the last run of this water and sweep ended."""
+        """Halve the time steps until they converge, starting from where the last such run ended."""
         first, share = self._halvings.get((water, sweep), (0, UNSETTLED))
         levels, size = [], len(modes.rates) / 2
         for halvings in range(first, MOST_HALVINGS + 1):

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 from spinprint.solvers.pde.sweeps import Sweep
 from spinprint.solvers.pde.water import Water
 
-# The most that an element spans, in asinh(distance / throat) along an edge, and in the logarithm
-# of the distance from a wall.
+# The largest span of an element: along an edge, in asinh(distance / throat), and away from a wall,
+# in the logarithm of the distance.
 ALONG, ACROSS = 1.6, 1.1
 PHASE = 3.0  # the most that k·x changes along an element of a pack, in radians
 MOST_NODES = 400_000
@@ -21,7 +21,10 @@ class Resolution(NamedTuple):
 
     @classmethod
     def first(cls, waters: list[Water], sweeps: list[Sweep], bound: float, lattice: bool) -> Self:
-        """The coarsest that is likely to do. A lattice's mesh is so small that it starts finer."""
+        """The coarsest resolution that is likely to suffice.
+
+        A lattice's small mesh starts finer.
+        """
         order = (3 if bound > 5e-4 else 4) + lattice
         k = waters[-1].scale_um * max(sweep.largest_q_rad_um for sweep in sweeps)
         rate = max(s.timing.rates_ms[1] for s in sweeps) / min(w.pace for w in waters)

@@ -13,13 +13,14 @@ import numpy as np
 from spinprint.protocols.protocol import Profile
 from spinprint.solvers.pde.water import Water
 
-# The coarsest steps: the most that q²D h may be (the method is stable to 2.78), the most that q
-# may change as a share of its peak, and the longest as a share of the gradient's duration.
+# Limits on the longest time step h: on q²Dh (the method is stable up to 2.78), on the change of q
+# as a share of its peak, and on h as a share of the gradient's duration.
 MOST_LOSS, MOST_SWING, LONGEST = 1.0, 0.25, 0.25
 MOST_HALVINGS = 9
-# After a sharp pulse, steps grow by this factor, from no less than this share of a full one.
+# After a sharp pulse, steps start at no less than SHORTEST of a full one, and grow by GROWTH.
 GROWTH, SHORTEST = 3.0, 1e-4
-# The error as a share of the last halving's change: once changes fall fourfold, and until then.
+# The error as a share of the change in the last halving: once changes fall fourfold with each
+# halving, and before that.
 SETTLED, UNSETTLED = 0.5, 1.5
 
 
@@ -29,7 +30,9 @@ class Steps(NamedTuple):
     profiles: np.ndarray  # step × (start, end) × term
 
     def cut(self, owner: np.ndarray, ends: np.ndarray) -> "Steps":
-        """Parts of the steps `owner`, between the shares `ends` (part × 2) of each."""
+        """Cut parts out of steps: part i is of step `owner[i]`, between the two shares `ends[i]` of
+        it.
+        """
         start, change = self.profiles[owner, :1], np.diff(self.profiles, axis=1)[owner]
         lengths = self.lengths_ms[owner] * (ends[:, 1] - ends[:, 0])
         return Steps(lengths, self.transverse[owner], start + change * ends[..., None])
@@ -48,7 +51,7 @@ class Steps(NamedTuple):
         return Steps(*map(np.ascontiguousarray, arrays))
 
     def graded(self) -> "Steps":
-        """With short steps wherever a jump of q, or a brief pulse, leaves a transient."""
+        """Insert short steps wherever a jump of q, or a brief pulse, leaves a transient."""
         before = np.vstack([0 * self.profiles[:1, 1], self.profiles[:-1, 1]])
         jump = abs(self.profiles[:, 0] - before).max(axis=1) > 1e-9 * abs(self.profiles).max()
         ratio = np.where(jump, 0, np.append(np.inf, self.lengths_ms[:-1]) / self.lengths_ms)
@@ -62,16 +65,19 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """The pieces over which every term's profile is linear."""
+    """The intervals of time within which the profile of every term of the gradient is linear."""
 
     pieces: Steps
     duration_ms: float  # of the gradient
-    # 1 or -1 if the second half mirrors the first, so that the pieces end at the middle. Else 0.
+    # 1 or -1 if the second half mirrors the first with that sign, and otherwise 0. With a mirror,
+    # the pieces cover only one half.
     mirror: int
 
     @classmethod
     def of(cls, profiles: list[Profile], echo_ms: np.ndarray | None, sealed: bool) -> Self:
-        """`echo_ms` is the reading's time and the mixing's two, where they matter."""
+        """`echo_ms` holds the echo time and the start and end of mixing, or is None if they do not
+        matter.
+        """
         times = np.unique(np.concatenate([profile.times_ms for profile in profiles]))
         duration = float(times[-1])
         if echo_ms is not None:
@@ -88,7 +94,10 @@ class Timing:
 
     @cached_property
     def pulse_ms(self) -> float:
-        """About the time in which q swings by its peak. Narrow pulses do not count."""
+        """Roughly the time in which q changes by its peak value.
+
+        Pulses of no duration do not count.
+        """
         swing = (np.diff(self.pieces.profiles, axis=1) ** 2).sum(axis=(1, 2))
         lengths, level = self.pieces.lengths_ms, (self.pieces.profiles**2).mean(axis=1).sum(axis=1)
         if not swing.any():
@@ -97,11 +106,11 @@ class Timing:
 
     @property
     def rates_ms(self) -> tuple[float, float]:
-        """The slowest and the fastest at which the gradient drives the water."""
+        """The slowest and the fastest rate at which the gradient drives the magnetisation."""
         return 3 / self.duration_ms, 4 / min(self.pulse_ms, self.duration_ms / 2)
 
     def counts(self, vectors: np.ndarray, waters: list[Water]) -> np.ndarray:
-        """Of the coarsest steps in each piece, for these histories (history × term × 3)."""
+        """The fewest time steps in each piece, for these histories (history × term × 3)."""
         lengths, _, profiles = self.pieces
         q = np.einsum("pet,hta->peha", profiles, vectors[_strongest(vectors)])
         peak = (q**2).sum(axis=3).max(axis=(1, 2))
@@ -115,17 +124,18 @@ class Timing:
 
 
 def extrapolated(levels: list[np.ndarray], share: float) -> tuple[np.ndarray, float, float]:
-    """From signals under halved steps: their limit, its error, and that over the last change.
+    """Extrapolate signals from successively halved steps.
 
-    Stiff modes make the steps second-order in the end, so a third of a change is yet to come.
-    Before that, errors of second and fourth order can cancel. Three levels show whether they do;
-    with two, `share` stands.
+    Returns their limit, its error, and the ratio of that error to the last change. Stiff modes make
+    the method second-order in the end, so a third of the last change is still to come. Before that,
+    errors of second and fourth order can cancel. Three levels show whether they do; with only two,
+    the given `share` is used.
     """
     last = levels[-1] - levels[-2]
     change = float(abs(last).max())
     if len(levels) > 2:
         before = np.nan_to_num(levels[-2] - levels[-3], nan=1).clip(-1, 1)
-        # A change that falls over tenfold may do so by chance.
+        # A change may fall more than tenfold by chance, so no greater fall is trusted.
         change = max(change, abs(before).max() / 10)
         moved = abs(4 * last - before).max() / 3  # the limit, with this halving
         share = float(np.clip(np.nan_to_num(moved / (change or 1), nan=9), SETTLED, UNSETTLED))
@@ -133,7 +143,7 @@ def extrapolated(levels: list[np.ndarray], share: float) -> tuple[np.ndarray, fl
 
 
 def _strongest(vectors: np.ndarray) -> np.ndarray:
-    """The histories that are the largest in some term."""
+    """The indices of the gradient histories that are the strongest in some term."""
     return np.unique(np.linalg.norm(vectors, axis=2).argmax(axis=0))
 
 

@@ -15,19 +15,20 @@ from spinprint.protocols import Protocol
 from spinprint.solvers.pde.stepping import Steps, Timing
 from spinprint.solvers.pde.water import Water
 
-# With fewer rows than this, weaker copies of one are solved too. Two levels of refinement may agree
-# by chance at one strength, but not at all of them.
+# A sweep with fewer strengths than this gets weaker copies of its strongest measurement. Two levels
+# of refinement may agree by chance at one strength, but not at all of them.
 FEWEST = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Rows with the same time profiles."""
+    """Measurements that share their time profiles, and the gradient histories to solve."""
 
     rows: np.ndarray
     timing: Timing
     vectors: np.ndarray  # history × term × 3, in rad/µm; at azimuth 0 unless the gradient turns
-    # Of the rows and then the copies. NaN where the gradient is axial; empty where it turns.
+    # The azimuth of each measurement, then of each weaker copy. It is NaN for a gradient along the
+    # axis, and the array is empty if the gradient turns in time.
     azimuths: np.ndarray
     weights: np.ndarray  # each one's history, or one × history where they are interpolated
     error: float  # of that interpolation
@@ -47,18 +48,20 @@ class Sweep:
 
     @cached_property
     def by_strength(self) -> np.ndarray:
-        """The histories, from the weakest across the axis."""
+        """The indices of the histories, sorted by their strength across the axis."""
         return np.argsort((self.vectors[..., :2] ** 2).sum(axis=(1, 2)), kind="stable")
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """From a last axis of histories to one of rows and copies."""
+        """Interpolate the last axis of `values` from the histories to the measurements and their
+        copies.
+        """
         if self.weights.ndim == 1:
             return values[..., self.weights]
         return 1 - (1 - values) @ self.weights.T  # so a node whose signal is 1 can be left out
 
 
 def sweeps_of(protocol: Protocol, waters: list[Water], tolerance: float) -> list[Sweep]:
-    """Rows whose signal is known in closed form are in none."""
+    """Group a protocol into sweeps, leaving out measurements whose signal has a closed form."""
     lossy, coupled = any(w.lossy for w in waters), any(w.inner_ratio != 1 for w in waters)
     q = protocol.q_rad_um * [1, 1, coupled]
     used = np.asarray(q.any(axis=2))
@@ -109,7 +112,10 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _strengths(
     radial: np.ndarray, axial: np.ndarray, unit_b: float, waters: list[Water], tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """A sweep's vectors, weights and error: Chebyshev nodes in b, if fewer than its own."""
+    """Choose the strengths to solve: Chebyshev nodes in b, or the measurements' own if fewer.
+
+    Returns their vectors, the weights that interpolate from them, and the error of that.
+    """
     rates = np.max([(w.fastest_um2_ms, w.fastest_um2_ms - w.slowest_um2_ms) for w in waters], 0)
     own, member = _distinct(np.column_stack([radial, 0 * radial, axial]))
     (count_r, error_r), (count_a, error_a) = (
@@ -139,7 +145,11 @@ def _in_b(q: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _nodes_needed(attenuation: float, tolerance: float) -> tuple[int, float]:
-    """And their error, for free water at this bD. Walls only make the signal smoother in b."""
+    """Return the number of nodes that interpolate free water's signal up to this bD, and their
+    error.
+
+    Walls only make the signal smoother in b.
+    """
     if not attenuation:
         return 1, 0.0
     for count in range(5, 258, 4):

@@ -9,15 +9,14 @@ import numpy as np
 
 from spinprint.solvers.base import START_S, Compartment, Cost, frozen, result_type
 from spinprint.solvers.deterministic import Deterministic
-from spinprint.solvers.pde.cell import Cell
+from spinprint.solvers.pde.cell import UnitCell
 from spinprint.solvers.pde.cost import Size, shape_cost
 from spinprint.solvers.pde.water import Water
 from spinprint.substrates.base import Morphometry, Substrate
 
-# A lattice is solved in less time than a job takes to start, so those on one side of this fraction
-# share their jobs.
+# Lattices below this fraction share one task, and those above it another.
 MIDDLE_FRACTION = 0.55
-# Under `auto`, walkers take over once the solver has spent this many times their estimate.
+# Under `auto`, walkers take over once the solver has spent this many times their estimated time.
 PATIENCE = 2
 
 
@@ -80,11 +79,12 @@ class Pde(Deterministic):
         seconds = inf
         if self.may_walk:
             seconds = PATIENCE * (START_S + self.walk_cost(morphometry).seconds)
-        cell, bound = Cell.of(self.substrate.region(built, False)), self.settings.standard_error
+        cell, bound = UnitCell.of(self.substrate.region(built, False)), self.settings.standard_error
         signals, errors = solve(cell, self.waters, self.protocol, bound, seconds)
         results = np.zeros(len(self.compartments), result_type(len(self.protocol)))
         if self.substrate.permeable:
-            # The two sides' errors will be added as independent ones, which these are not.
+            # The errors of the two sides will be added in quadrature, but they are not independent.
+            # This makes up for that.
             errors /= hypot(morphometry["fraction"], 1 - morphometry["fraction"])
         place = {water: at for at, water in enumerate(self.waters)}
         for row, (_, water, inside) in enumerate(self.members):

@@ -1,4 +1,4 @@
-"""One use of a cell: its scale, and the water in it."""
+"""The parameters of the entries that share a unit cell, and how they are grouped."""
 
 from itertools import groupby
 from math import floor, inf, log
@@ -6,13 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Waters share a mesh and a basis if their scales, and their walls' rates, are within these factors.
+# Entries share a mesh and a basis if their scales are within a factor of SCALES, and their
+# relaxivities and permeabilities within a factor of WALLS.
 SCALES, WALLS = 32, 8
 
 
 class Water(NamedTuple):
-    """The last three matter only where walls are permeable. Elsewhere the inside is not
-    solved, and T2 is a plain factor."""
+    """The scale and the physical parameters of one entry that uses a unit cell.
+
+    The last three matter only if the walls are permeable. Otherwise the inside is not solved, and
+    T2 is a plain factor.
+    """
 
     scale_um: float  # the cell's unit of length
     diffusivity_um2_ms: float
@@ -24,19 +28,22 @@ class Water(NamedTuple):
 
     @property
     def pace(self) -> float:
-        """The cell's time per ms."""
+        """The dimensionless time that passes in 1 ms."""
         return self.diffusivity_um2_ms / self.scale_um**2
 
     @property
     def walls(self) -> tuple[float, float]:
-        """Relaxivity and permeability, in the cell's units."""
+        """Relaxivity and permeability, made dimensionless."""
         speed = self.diffusivity_um2_ms / self.scale_um
         return self.relaxivity_um_ms / speed, self.permeability_um_ms / speed
 
     @property
     def losses(self) -> np.ndarray:
-        """Outside and inside, in the cell's units: the factors of kx² + ky², of kz², and of 1 while
-        the magnetisation is transverse. What both sides share of the last two is left out."""
+        """The dimensionless decay rates outside and inside.
+
+        The columns multiply kx² + ky², kz², and 1 while the magnetisation is transverse. The part
+        of the last two that both sides share is left out.
+        """
         ratio, gap = self.inner_ratio, (self.intra_rate_ms - self.extra_rate_ms) / self.pace
         return np.array([[1, 1 - ratio, -gap], [ratio, ratio - 1, gap]]).clip(min=0)
 
@@ -54,12 +61,12 @@ class Water(NamedTuple):
 
     @property
     def lossy(self) -> bool:
-        """Whether the signal depends on more than the gradient's own times."""
+        """Whether relaxation makes the signal depend on the echo time, beyond a plain factor."""
         return self.relaxivity_um_ms > 0 or self.rate_gap_ms > 0
 
 
 def bands(waters: list[Water]) -> list[list[Water]]:
-    """Waters that are solved together, from the smallest scale."""
+    """Group the entries that can share one mesh and reduced basis, smallest scale first."""
 
     def kind(water: Water) -> tuple[float, ...]:
         return water.inner_ratio, *(floor(log(r, WALLS)) if r else -inf for r in water.walls)
@@ -76,7 +83,7 @@ def bands(waters: list[Water]) -> list[list[Water]]:
 
 
 def spread(waters: list[Water], count: int) -> list[Water]:
-    """At most `count` of them, in their order, evenly in the logarithm of their pace."""
+    """Choose at most `count` entries, spaced evenly in the logarithm of their `pace`."""
     if len(waters) <= count:
         return waters
     paces = np.log([water.pace for water in waters])

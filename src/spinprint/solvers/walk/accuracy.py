@@ -21,7 +21,7 @@ from spinprint.solvers.walk.readout import Medium, Readout, Scaling
 from spinprint.solvers.walk.schedule import Clock, Taps
 from spinprint.solvers.walk.steps import FEWEST_STEPS, STRETCH, Walls, gradient_steps
 
-# Past this share of lost walkers a result is refused, not just reported.
+# If more than this share of the walkers is lost, the result is refused. Fewer are only reported.
 MOST_LOST = 1e-3
 # The pilot's first steps are this many times longer than the gradient allows.
 COARSEST = 2.2
@@ -30,7 +30,7 @@ FEWEST_TRIED = 256
 
 @dataclass(frozen=True)
 class Target:
-    """Bounds on this compartment's own signal, or numbers to use exactly."""
+    """Bounds on one compartment's error, or else exact numbers of walkers and time steps."""
 
     standard_error: float
     bias: float
@@ -38,13 +38,20 @@ class Target:
     time_steps: int | None = None
 
     def likely_walkers(self, images: int) -> float:
-        """A cosine's variance is at most 1/2; its mean over a lattice's turns has about 1/5."""
+        """Estimate the walkers needed.
+
+        A cosine's variance is at most 1/2. Its mean over a lattice's symmetric images has about
+        1/5.
+        """
         variance = {1: 0.5, 2: 0.25, 3: 0.2}.get(images, 0.4)
         return self.walkers or max(variance / self.standard_error**2, BLOCK)
 
     def repeats(self, images: int) -> bool:
-        """Whether to read several windows from each path. That takes about a seventh of the
-        walkers, and too few would leave threads idle and the error poorly known."""
+        """Whether to play the protocol several times along each path.
+
+        That needs about a seventh of the paths. Too few would leave threads idle and the error
+        poorly known.
+        """
         return not (self.walkers or self.time_steps) and self.likely_walkers(images) >= 5 * BLOCK
 
 
@@ -65,18 +72,20 @@ def wall_step(
     rate = relaxivity + medium.permeability
     sides = {True, False} if medium.permeability else {medium.inside}
     step = walls.step(bias, inf if rate else decay, sides, rate > 0)
-    # A contact must take a small share of the magnetisation. And between unequal diffusivities the
-    # chance to cross, in kernel/walk.h, passes 1 unless κ(s₁/D₁ − s₂/D₂)/2 stays below it.
+    # One contact with a wall may relax only a small share of the magnetisation. And between unequal
+    # diffusivities, the chance of crossing in kernel/walk.h stays below 1 only if κ(s₁/D₁ −
+    # s₂/D₂)/2 does.
     uneven = medium.permeability * STRETCH * abs(1 / medium.inside_speed - 1)
     per_step = max(relaxivity / (0.3 * speed), uneven)
     return min(step / max(medium.inside_speed, 1), 1 / per_step if per_step else inf)
 
 
 def slowed(scaling: Scaling, spread: float, protocol: Protocol, bias: float) -> Scaling:
-    """Water that has no room to dephase in need not be walked across its cell a million times.
+    """Lower the diffusivity in a cell so small that the signal stays at 1 whatever it is.
 
-    If its position varies by at most `spread` along any axis, then by Minkowski's inequality its
-    phase varies by at most `spread` γ∫|G|dt at any diffusivity. 1 − E is under half its square.
+    This spares walkers a million crossings of the cell. If a walker's position varies by at most
+    `spread` along any axis, then by Minkowski's inequality its phase varies by at most `spread`
+    γ∫|G|dt, at any diffusivity. 1 − E is below half the square of that.
     """
     swings = np.array([np.abs(np.diff(profile.q)).sum() for profile in protocol.profiles])
     reach = (swings[protocol.profile] * np.linalg.norm(protocol.q_rad_um, axis=2)).sum(axis=1)
@@ -102,7 +111,7 @@ class Walk:
 
     @cached_property
     def _gradient_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Until each time, the longest time step that some measurement allows."""
+        """Return times, and the longest time step that a measurement allows until each of them."""
         readout = self.readout
         used = np.unique(readout.protocol.profile)
         steps = [gradient_steps(readout.protocol.profiles[p], self.target.bias) for p in used]
@@ -135,7 +144,8 @@ class Walk:
             return Clock.even(end, self.target.time_steps)
         until, longest = self._gradient_limits
         if readout.domain.walls.pilot_order and step < inf:
-            # Steps that the gradient keeps short change too, or the pilot would miss their bias.
+            # Steps that the gradient limits must shrink with `step` too, or the pilot would miss
+            # their bias.
             longest = longest * (COARSEST * step / self._coarsest_step) ** 2
         by_walls = min(step**2 / (2 * readout.domain.dimensions), end)
         if end / by_walls > MOST_STEPS:
@@ -187,7 +197,7 @@ class Walk:
         return self._tally(step, 0, self.target.walkers or BLOCK * ceil(likely / 32 / BLOCK), stage)
 
     def _trial(self, tried: dict[float, Tally], step: float, doublings: int, share: float) -> Trial:
-        """Adds to the walkers that `tried` has at this step."""
+        """Add walkers to those that `tried` has at this step, and return their statistics."""
         stage = "choosing the step, "
         if step not in tried:
             tried[step] = self._tally(step, 0, FEWEST_TRIED, stage)
@@ -213,7 +223,8 @@ class Walk:
         if self.target.walkers:
             return Pilot(step, self.target.walkers, self._tally(step, 0, 0))
         tally = self._first(step, "pilot, ")
-        # The largest of many variances from few walkers runs high; `finish` makes up any shortfall.
+        # With few walkers, the largest of many variances is overestimated, so aim a little low.
+        # `finish` makes up any shortfall.
         goal = self._needed(tally) * (1 - 2 / tally.walkers**0.5)
         return Pilot(step, max(_whole_lanes(goal), tally.walkers), tally)
 
@@ -226,7 +237,7 @@ class Walk:
         return self._tally(pilot.step, start, end)
 
     def finish(self, pilot: Pilot, parts: list[Tally]) -> np.ndarray:
-        """One record of `result_type` for each scaling."""
+        """Add up the parts, and walk more if needed. Return a record for each scaling."""
         tally = self._to_target(pilot.step, sum(parts, pilot.tally))
         self._refuse_lost(tally, tally.walkers)
         readout = self.readout
@@ -236,7 +247,7 @@ class Walk:
         clock = self._launcher(pilot.step)[0]
         (before, _), (steps, cut) = clock.locate(readout.last_starts), clock.locate(readout.ends)
         results["time_steps"] = steps + (cut > 0) - before
-        # To a user, a walker is one pass through the protocol, whatever path it was cut from.
+        # Users count a walker for each pass through the protocol, even if one path serves several.
         results["walkers"] = tally.walkers * readout.windows
         results["paths"], results["lost"] = tally.walkers, tally.lost
         return results

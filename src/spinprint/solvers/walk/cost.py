@@ -16,8 +16,8 @@ from spinprint.solvers.walk.readout import Medium, Scaling
 from spinprint.solvers.walk.steps import CREASED, Throats, Walls, gradient_steps
 from spinprint.substrates.base import Morphometry, Substrate
 
-# Walker-steps a second on one core with AVX2, by the dimensions walked. benchmarks/estimates.py
-# sets the estimates beside the times.
+# Walker-steps a second on one core with AVX2, by the number of dimensions walked.
+# benchmarks/estimates.py compares the estimates with measured times.
 STEPS_S = {
     "regular": {2: 2.5e8, 3: 1.3e8},
     "pack": {2: 1.5e8, 3: 7e7},
@@ -27,15 +27,16 @@ STEPS_S = {
     "mesh": {3: 8e7},
     "mask": {2: 2.6e8, 3: 1.8e8},
 }
-# Where a pilot chooses the step: how many times shorter than its first one that typically is, and
-# what the walls add to a step's cost, for each radius of its length.
+# For geometries where a pilot chooses the step: how many times shorter than the pilot's first step
+# the choice typically is, and the extra cost of a step for each radius of its length.
 PILOTED = {"curved": (16, 0.5), "spheres": (28, 3), "mesh": (16, 12), "mask": (15, 4)}
 # Between a bundle's fibres, the pilot's step is about this times r (1 − f) √bias.
 FIBRES_STEP = 7
-# The pilot's own time, over that of the walk.
+# The pilot's time as a share of the walk's.
 PILOT_SHARE = 0.2
 COSINES_S = 3e9
-# Reading windows takes a seventh of the walkers, on paths 3.7 times as long.
+# Playing the protocol several times along each path needs a seventh of the paths, each 3.7 times as
+# long.
 WINDOWS_GAIN, WINDOWS_SHARE = 1.7, 1 / 6.3
 MOST_CORE_YEARS = 100
 _QUANTILES = (np.arange(32) + 0.5) / 32
@@ -58,7 +59,7 @@ class Workload:
 
 
 def _geometry(work: Workload, morphometry: Morphometry) -> tuple[str, int, int, Walls]:
-    """Its key in STEPS_S, its dimensions, its number of images, and walls like its own."""
+    """Return the geometry's key in STEPS_S, dimensions, number of images and typical walls."""
     substrate, inside = work.substrate, work.medium.inside
     dimensions = 2 if substrate.prism else 3
     ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(inside)
@@ -86,14 +87,15 @@ def _geometry(work: Workload, morphometry: Morphometry) -> tuple[str, int, int, 
 
 
 def _room(work: Workload, morphometry: Morphometry, walls: Walls, kind: str) -> float:
-    """The radius of a ball that holds any one walker, in the walk's unit."""
+    """The radius of a ball that one walker cannot leave, in the walk's unit of length."""
     substrate, medium = work.substrate, work.medium
     if medium.permeability or not medium.inside:
         return inf
     if kind in ("regular", "pack"):
         return 1.5 * walls.radius
     if kind == "spheres" and "volume_um3" in morphometry:
-        # Spheres that overlap as a chain hold far less than so many balls of their thickness.
+        # This tells separate spheres from chains, whose volume is far less than that of their
+        # spheres.
         balls = morphometry["spheres"] * 4 / 3 * pi * (1.5 * walls.radius) ** 3
         return 2 * walls.radius if morphometry["volume_um3"] > 0.4 * balls else inf
     if getattr(substrate, "boundary", None) in ("mirror", "periodic"):
@@ -102,7 +104,7 @@ def _room(work: Workload, morphometry: Morphometry, walls: Walls, kind: str) -> 
 
 
 def _variance(scalings: list[Scaling], protocol: Protocol, room: float) -> float:
-    """The largest variance of a walker's cosine, over the 1/2 of a phase that is quite random."""
+    """The largest variance of a walker's cosine, as a share of a random phase's 1/2."""
     b, time_ms = float(protocol.b_ms_um2.max()), float(protocol.duration_ms.max())
     diffusivity = max(scaling.diffusivity_um2_ms for scaling in scalings)
     # In a ball, E = exp(−q²R²/5) under narrow pulses, and less is lost under long ones.
@@ -122,7 +124,7 @@ def _steps(
     dimensions: int,
     bias: float,
 ) -> float:
-    """Of one walker, each counted by its cost."""
+    """The number of steps of one walker, each weighted by its cost."""
     protocol, paces = work.protocol, [scaling.pace for scaling in scalings]
     step = wall_step(walls, work.medium, scalings, protocol, bias)
     spread = 2 * dimensions * max(paces) * protocol.end_ms.max()
@@ -154,7 +156,7 @@ def walk_cost(work: Workload, morphometry: Morphometry) -> Cost:
         walking, least = walking / WINDOWS_GAIN, BLOCK / WINDOWS_SHARE
     walkers = target.likely_walkers(images)
     if not target.walkers:
-        # The first batch is sized before the variance is known.
+        # Even with a small variance, the first batch of walkers is run in full.
         walkers = max(walkers * max(_variance(work.scalings, work.protocol, room), 1 / 32), least)
     each = walking + signals * images / COSINES_S
     index_mb = 1.5e-3 * morphometry.get("elements", 0) + 1.3e-6 * morphometry.get("voxels", 0)

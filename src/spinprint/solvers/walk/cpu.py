@@ -20,7 +20,7 @@ class Cpu:
     """Runs batches of walkers, one a thread, with the GIL released."""
 
     arrays: Any = np
-    # Walker-steps in one call: a fraction of a second, so that Ctrl-C is heard.
+    # The walker-steps in one call. They take a fraction of a second, so that Ctrl-C acts quickly.
     batch_steps = 2e7
     prefers_long_paths = True
 
@@ -30,7 +30,7 @@ class Cpu:
         self.name = f"cpu ({self.isa})"
 
     def batch(self, rows: int, steps: int) -> int:
-        """Walkers at a time: few enough that their moments stay in the cache."""
+        """The walkers to run at a time: few enough that their moments stay in the cache."""
         most = min(self.batch_steps / steps, 2**18 / rows, 16 * BLOCK)
         return BLOCK * max(1, int(most) // BLOCK)
 

@@ -21,8 +21,9 @@ from spinprint.substrates.regions import Lattice
 
 log = logging.getLogger("spinprint")
 
-# Estimates, as no GPU has been timed. A device holds about so many threads at once; starting CUDA
-# and compiling take each job seconds; and a device is planned with as if it were so many cores.
+# These are estimates, since no GPU has been timed. A GPU runs about GPU_WALKERS threads at once.
+# Starting CUDA and compiling take seconds, which only a walk of GPU_LEAST_CORE_S repays. For
+# planning, a GPU counts as GPU_CORES cores.
 GPU_WALKERS, GPU_LEAST_CORE_S, GPU_CORES = 100_000, 60.0, 20
 
 
@@ -31,12 +32,15 @@ def fills_gpu(walkers: float, core_seconds: float) -> bool:
 
 
 def resolve_backend(backend: str) -> str:
-    """auto becomes cpu unless a GPU has compiled a kernel, and run it rightly."""
+    """Turn "auto" into "cpu" unless a GPU compiles a kernel and gives the right result with it."""
     return backend if backend == "cpu" else _settle(backend, gpu_fault())
 
 
 def resolve_for_jobs(backend: str) -> tuple[str, int]:
-    """With the number of GPUs. Another process looks, or this one would hold on to a device."""
+    """Return the backend and the number of GPUs.
+
+    The check runs in another process, so that this one does not hold a device.
+    """
     if backend == "cpu" or not find_spec("cupy"):
         return resolve_backend(backend), 0
     probe = subprocess.run([sys.executable, "-P", "-m", __name__], capture_output=True, text=True)
@@ -64,7 +68,10 @@ def gpu_fault() -> str | None:
 
 @cache
 def _probe(cupy: object) -> str | None:
-    """Both devices draw the same numbers, so over a few steps they differ by rounding alone."""
+    """Return what is wrong with the GPU, or None if a short walk on it agrees with the CPU's.
+
+    Both draw the same random numbers, so over a few steps they differ only by rounding.
+    """
     expected = _short_walk(Cpu(1))
     try:
         found = _short_walk(gpu.Gpu())

@@ -24,7 +24,7 @@ NO_CUPY = f"CuPy is not installed ({INSTALL})"
 
 
 def why_unavailable() -> str | None:
-    """None if there is a device. Whether it can run a kernel is another matter."""
+    """Return why there is no GPU to use, or None if there is one. It may still fail its check."""
     try:
         import cupy
     except Exception as error:  # a missing CUDA library, or a build for another NumPy

@@ -19,7 +19,7 @@ Device = Cpu | Gpu
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums over walkers. They are whole numbers, so tallies add up the same in any order."""
+    """Sums over walkers. They are integers, so tallies give the same total in any order."""
 
     walkers: int
     lost: int
@@ -72,7 +72,9 @@ class Launcher:
         return dict(zip(arrays, map(self.device.address, copies), strict=True))
 
     def _starts(self, first: int, count: int) -> np.ndarray | None:
-        """Drawn a block at a time, so that they do not depend on the size of a batch."""
+        """Draw starting points a block at a time, so that they do not depend on the size of a
+        batch.
+        """
         blocks = []
         for at in range(first, first + count, BLOCK):
             rng = np.random.default_rng([*self.seed, at])
@@ -83,7 +85,10 @@ class Launcher:
         return np.concatenate(blocks)
 
     def walk(self, first: int, count: int, starts: np.ndarray | None = None) -> tuple[Any, int]:
-        """Walk one batch. Gives its rows, on the device, and how many walkers were lost."""
+        """Walk one batch.
+
+        Return its moments, still on the device, and the number of lost walkers.
+        """
         device, xp, domain = self.device, self.device.arrays, self.domain
         stride = -(-count // BLOCK) * BLOCK
         rows = xp.zeros((self.readout.row_count, stride), np.float32)
@@ -123,7 +128,10 @@ class Launcher:
         return Tally(count, lost, device.download(sums))
 
     def tally(self, first: int, end: int, watch: Callable[[Tally], None] | None = None) -> Tally:
-        """Walkers `first` to `end`. Blocks count from `first`: split a range on them only."""
+        """Run the walkers from `first` up to `end`.
+
+        A range may be split only at multiples of BLOCK from `first`.
+        """
         threads = self.device.threads
         size = self.device.batch(self.readout.row_count, self.steps)
         if threads > 1:

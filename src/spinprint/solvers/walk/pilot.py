@@ -13,17 +13,19 @@ import numpy as np
 
 from spinprint.solvers.walk.steps import Walls
 
-# The first of the three steps over the last.
+# The longest of the three trial steps divided by the shortest.
 SPAN = 4
-# The most walkers of each, as shares of those that the target needs: long steps cost less.
+# The most walkers in each of the three trials, as shares of those that the target needs. Long steps
+# are cheaper, so they get more.
 SHARES = (1.0, 0.25, 0.5)
 # The step chosen is at most this many times shorter than the last one tried, unless the change is
 # already so small that finer trials would show only noise.
 REACH = 3
-# In standard errors: a change that needs no more walkers, and one that is small.
+# In standard errors: a change in the signal above CLEAR needs no more walkers, and one below SMALL
+# counts as small.
 CLEAR, SMALL = 14, 6
-# The second halving changes the signal by at most half as much as the first, once steps resolve
-# every gap. Longer ones close a gap, and the bias then stops growing.
+# Once steps resolve every gap, the second halving changes the signal by at most half as much as the
+# first. A greater ratio means that steps still close a gap, so that their bias has levelled off.
 LEVELLING = 0.6
 
 
@@ -36,8 +38,11 @@ class Trial:
 
 
 def growth(walls: Walls, step: float) -> float:
-    """The bias, but for a factor: of the walls' order in short steps, and of first order in steps
-    that pass several of their features each."""
+    """How the bias grows with the step, up to a constant factor.
+
+    It has the walls' own order for short steps, and first order for steps that each pass several
+    features of the walls.
+    """
     assert walls.pilot_order
     return step * (step / (step + min(walls.radius, walls.voxel))) ** (walls.pilot_order - 1)
 
@@ -64,7 +69,11 @@ def _step_for(walls: Walls, allowed: float, longest: float) -> float:
 def piloted_step(
     trial: Callable[[float, int, float], Trial], walls: Walls, longest: float, bias: float
 ) -> float:
-    """`trial(step, k, share)` doubles its walkers with each k, up to the share."""
+    """Choose the step whose bias is `bias`.
+
+    `trial(step, k, share)` runs a trial whose walkers double with each k, up to that share of those
+    that the target needs.
+    """
     doublings = 0
     for halvings in count():
         steps = [longest / 2**halvings / part for part in (1, SPAN / 2, SPAN)]

@@ -7,7 +7,7 @@ EVERY_S = 15.0
 
 
 class Progress:
-    """Says nothing of work that ends quickly."""
+    """Print a line every EVERY_S seconds. Shorter work prints nothing."""
 
     def __init__(self, label: str) -> None:
         self.label = label

@@ -15,13 +15,18 @@ from spinprint.solvers.walk.layout import SEGMENT, TAP
 
 # Sums within a segment are float32, so segments are kept short.
 LONGEST_SEGMENT = 2048
-# A ramp shorter than this share of its profile is read as a jump: Y would cancel in float32.
+# A ramp shorter than this share of its profile is treated as a jump, because the differences of Y
+# across it would be lost in float32.
 BRIEF = 1e-4
 
 
 @dataclass(frozen=True)
 class Taps:
-    """Add a·u + b·v at `time` to `row`: u, v are X, Y, or for a loss contact and time inside."""
+    """Readings of a walk: at `time`, add a·u + b·v to `row`.
+
+    For a moment, u and v are X and Y. For a relaxation loss, they are the contact with walls and
+    the time spent inside.
+    """
 
     row: np.ndarray
     time: np.ndarray
@@ -61,9 +66,10 @@ class Clock:
 
     @classmethod
     def fitted(cls, taps: Taps, until: np.ndarray, longest: np.ndarray) -> "Clock":
-        """No step before `until[i]` is longer than `longest[i]`, and steps end on the taps.
+        """Make a clock whose steps end on the taps, and are at most `longest[i]` before `until[i]`.
 
-        Corners that follow each other within a step are left to fall inside it; jumps never are.
+        A corner of the waveform may fall within a step if it closely follows another. A jump never
+        does.
         """
         order = np.argsort(until)
         until, longest = until[order], np.minimum.accumulate(longest[order][::-1])[::-1]
@@ -83,7 +89,7 @@ class Clock:
         return np.concatenate([[0], np.cumsum(self.counts)])
 
     def locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How many whole steps come before each time, and the share of the next."""
+        """Return the whole steps before each time, and the share of the next one."""
         position = np.interp(time, self.edges, self.firsts)
         step = np.floor(position + 1e-5)
         return step.astype(np.int64), np.where(position - step > 1e-5, position - step, 0.0)
@@ -94,7 +100,10 @@ class Clock:
 
 
 def _on_steps(taps: Taps, clock: Clock, integral: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Move taps to the ends of the steps that they cut. Gives the steps and the TAP records."""
+    """Move each tap to the two ends of the step that it falls in.
+
+    Return the steps and TAP records.
+    """
     step, cut = clock.locate(taps.time)
     dt, zero = clock.duration(step), np.zeros(len(step))
     if integral:  # X is straight within a step, and Y is its integral

@@ -14,32 +14,36 @@ from spinprint.solvers.walk.schedule import BRIEF
 
 # Between cylinders, the signal is too high by up to THROAT ℓ³/(r² gap) + SLIT ℓ⁴/(r gap)².
 THROAT, SLIT = 0.018, 0.0012
-# Elsewhere it errs by up to these times (ℓ/r)³: in a pore, and among spheres per f/(1 − f)^1.5.
+# In a pore the bias is at most PORE (ℓ/r)³. Among spheres it is at most SPHERES (ℓ/r)³ f/(1 −
+# f)^1.5.
 PORE = 0.07
 SPHERES = 0.025
-# Walls that leak or relax add up to this times (ℓ/r)².
+# Walls that leak or relax add at most ACTIVE (ℓ/r)².
 ACTIVE = 0.06
-# No step is longer than this many radii, where a formula chooses it and where a pilot does.
+# The longest step in radii: where a formula chooses it, and where a pilot does.
 LONGEST, LONGEST_PILOTED = 0.5, 4.0
 FEWEST_STEPS = 32
-# An edge with water over an angle α about it leaves a bias in ℓ^(2π/α). This is for 300°, as at
-# a neck between beads. An edge that is rounded within a step's length counts as sharp.
+# An edge with water over an angle α around it gives a bias of order ℓ^(2π/α). This order is for
+# 300°, as at the neck between two beads. An edge that is rounded within one step counts as sharp.
 CREASED = 1.2
-# kernel/step.h's longer step, over the root mean square.
+# The longer of the two step lengths in kernel/step.h, divided by their root mean square.
 STRETCH = 1.239
 
 
 @dataclass(frozen=True)
 class Throats:
-    """The gaps between neighbouring cylinders, and the harmonic mean of the radii about each."""
+    """The gaps between neighbouring cylinders, each with the harmonic mean of its radii."""
 
     radius: np.ndarray
     gap: np.ndarray
 
     def bias(self, step: float, most_decay: float) -> float:
-        """A throat conducts as √(gap/r), and a step of ℓ loses a share of that which grows with
-        ℓ²/(r gap) until all is lost. A signal falls by at most 1/e per unit of ln D, and by less
-        if bD is too small to get there: so cylinders that touch ask for no endless refinement."""
+        """The bias in the signal from steps that are too long for the gaps.
+
+        A gap conducts as √(gap/r). A step of ℓ loses a share of that, which grows with ℓ²/(r gap)
+        until all is lost. A signal falls by at most 1/e per unit of ln D, and by less if bD is
+        small. So the bias stays finite even where cylinders touch.
+        """
         gap = self.gap + 1e-9 * self.radius
         conductance = np.sqrt(gap / self.radius)
         coarseness = step**2 / (self.radius * gap)
@@ -56,7 +60,8 @@ class Walls:
     fraction: float = 0.0
     closed: bool = False
     throats: Throats | None = None
-    # Set where no formula is known and a pilot must choose: the least power of ℓ in the bias.
+    # The lowest power of ℓ in the bias. It is set only where no formula is known, so that a pilot
+    # must choose the step.
     pilot_order: float | None = None
     voxel: float = inf  # the side of a staircase's steps
 
@@ -67,7 +72,7 @@ class Walls:
         )
 
     def bias(self, step: float, most_decay: float, sides: set[bool], active: bool) -> float:
-        """For walkers that reach these sides of the walls; True is inside."""
+        """The bias for walkers that reach these `sides` of the walls, where True is the inside."""
         relative = step / self.radius
         inner = PORE * relative**3 if self.closed or True in sides else 0.0
         if self.closed or False not in sides:
@@ -79,7 +84,10 @@ class Walls:
         return max(inner, outer) + active * ACTIVE * relative**2
 
     def step(self, budget: float, most_decay: float, sides: set[bool], active: bool) -> float:
-        """`most_decay` is the largest bD that the walk serves."""
+        """The longest step whose bias is within `budget`.
+
+        `most_decay` is the largest bD of the walk.
+        """
         if self.radius == inf:
             return inf
         if self.pilot_order:
@@ -95,11 +103,12 @@ class Walls:
 
 
 def gradient_steps(profile: Profile, budget: float) -> float:
-    """Steps over one profile for a walk in open space to err by under half of `budget`.
+    """The number of steps over one profile that keeps free water's bias below half of `budget`.
 
-    A path is straight within a step, so it feels only q's mean there, and b falls short by q's
-    variance within steps; a signal rises by at most 1/e of that share. And N steps are not quite
-    Gaussian, by k (0.15/N² + 0.005/N) where k = T∫q⁴/(∫q²)². The last term is from uneven steps.
+    A path is straight within a step, so it feels only the mean of q there, and b falls short by the
+    variance of q within steps. The signal rises by at most 1/e of that share of b. Also, the sum of
+    N steps is not quite Gaussian, which adds k (0.15/N² + 0.005/N) with k = T∫q⁴/(∫q²)². The last
+    term comes from the unequal lengths of steps.
     """
     a, b, span = profile.q[:-1], profile.q[1:], np.diff(profile.times_ms)
     second, duration = span @ (a * a + a * b + b * b) / 3, profile.duration_ms

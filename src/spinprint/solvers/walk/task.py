@@ -28,7 +28,7 @@ from spinprint.substrates.regions import Packed, Region
 # Walks outside sheathed axons are made precise enough for any g-ratio from this up, so that a grid
 # over g-ratios can grow without a new walk.
 THICKEST_SHEATH = 0.6
-# Scalings times time profiles, in one walk.
+# The most pairs of a scaling and a time profile that one walk is read for.
 MOST_MOMENTS = 2048
 
 
@@ -41,7 +41,11 @@ class Conditions:
     sheath: float  # the g-ratio at which this compartment's share is the largest
 
     def target(self, settings: Simulation, fraction: float) -> Target:
-        """Walkers go to two compartments in proportion to their shares; biases just add."""
+        """This compartment's share of the entry's error bounds.
+
+        Two compartments get walkers in proportion to their shares of the water. Their biases add
+        linearly.
+        """
         weight = share(fraction, self.sheath, self.medium.inside)
         error, walkers = settings.standard_error, settings.walkers
         if self.alone:
@@ -66,8 +70,11 @@ def walk_of(substrate: Substrate, inside: bool, alone: bool) -> tuple[Conditions
 
 
 def stream_of(seed: int, geometry: Parameters, inside: bool) -> tuple[int, int]:
-    """The random stream of a shape. A file's name or bytes do not enter: a copy of it that was
-    saved another way gives the same walk."""
+    """The seed of a shape's random numbers.
+
+    It does not depend on a file's name or bytes, so the same geometry in another format gives the
+    same walk.
+    """
     shape = {key: value for key, value in geometry.items() if key != "file"}
     digest = sha256(json.dumps([seed, shape, inside], sort_keys=True).encode()).digest()
     return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
@@ -103,7 +110,7 @@ class MonteCarlo(Divisible):
 
     @classmethod
     def order(cls, member: Scaling) -> Any:
-        """The longest walk first."""
+        """Sort the scalings that need the longest walk first."""
         return -member.pace, member.lossy, member
 
     @classmethod
@@ -120,7 +127,9 @@ class MonteCarlo(Divisible):
 
     @cached_property
     def uses_gpu(self) -> bool:
-        """By a guess at the geometry, so that the key is the same before and after it is built."""
+        """Decided from a guess at the geometry, so that the key is the same before and after it is
+        built.
+        """
         if self.settings.backend != "auto":
             return self.settings.backend == "gpu"
         guess = self.substrate.estimated_morphometry()
@@ -159,7 +168,10 @@ class MonteCarlo(Divisible):
         return self.conditions.target(self.settings, self.substrate.inner_fraction(morphometry))
 
     def groups(self) -> list[list[Scaling]]:
-        """One walk serves all scalings, unless each must have exactly `time_steps`."""
+        """The scalings of each walk.
+
+        One walk serves all, unless each must have exactly `time_steps`.
+        """
         if not self.settings.time_steps:
             return [self.scalings]
         return [list(g) for _, g in groupby(self.scalings, lambda r: (r.pace, r.lossy))]

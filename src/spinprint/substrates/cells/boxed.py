@@ -16,21 +16,25 @@ from spinprint.substrates.cells.surface import Surface, in_faces
 from spinprint.substrates.cells.tissue import measured
 from spinprint.substrates.regions import BoxedMesh, Region, Triple
 
-# Points by which two faces' openings are compared, and the share of those that may differ.
+# The number of random points at which the openings in opposite faces are compared, and the share of
+# them that may differ.
 PROBES, MISMATCH = 40_000, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class BoxedSurface:
-    """`whole` says what is inside. It is closed beyond the box or in its faces, where its triangles
-    may overlap and cancel. The box runs from the origin."""
+    """A surface in a box that runs from the origin.
+
+    `whole` defines what is inside. It is closed beyond the box or within the box's faces, where its
+    triangles may overlap and cancel.
+    """
 
     whole: Surface
     box_um: np.ndarray
 
     @cached_property
     def _columns(self) -> np.ndarray:
-        """The triangles, cut by every face but the top."""
+        """The triangles, clipped by every face of the box except the top."""
         triangles = self.whole.vertices_um[self.whole.faces]
         for axis in range(3):
             triangles = _clip(triangles, axis, 0.0, -1)
@@ -49,7 +53,9 @@ class BoxedSurface:
 
     @cached_property
     def volume_um3(self) -> float:
-        """The flux of (0, 0, z), where z stops growing at the top."""
+        """By the divergence theorem, the flux of the field (0, 0, z), with z clipped at the box's
+        top.
+        """
         within, columns = (_areas(t)[:, 2] for t in (self._within, self._columns))
         above = self.box_um[2] * (columns.sum() - within.sum())
         return float(within @ self._within[..., 2].mean(axis=1) + above)
@@ -57,7 +63,8 @@ class BoxedSurface:
     @property
     def cut_um2(self) -> float:
         """The area of the box's faces that lies in the cell."""
-        # By the divergence theorem: the field x gives the far face's, and 1 the near one's.
+        # By the divergence theorem, the flux of the field x gives the area in the far face, and
+        # that of a constant field then gives the area in the near one.
         total = 0.0
         walls = self.walls.vertices_um[self.walls.faces]
         areas, centres = _areas(walls), walls.mean(axis=1)
@@ -67,7 +74,9 @@ class BoxedSurface:
         return float(total)
 
     def check(self, name: str, boundary: str) -> None:
-        """Water that leaves a periodic box must come back on its own side of the walls."""
+        """Refuse a cell that has no wall in the box, or whose openings in periodic faces do not
+        match.
+        """
         if not self.volume_um3 > 0:
             raise InputError(f"{name}: no part of the cell lies in its box.")
         if in_faces(self._within, self.box_um).all():
@@ -112,7 +121,10 @@ class BoxedSurface:
 
 
 def lid(rim: np.ndarray, box: np.ndarray) -> np.ndarray | None:
-    """Triangles in the box's faces that close a loop of points; None unless it runs along them."""
+    """Close a loop of points with triangles in the box's faces.
+
+    Return None if it leaves the faces.
+    """
     onward = np.roll(rim, -1, axis=0)
     if not in_faces(np.stack([rim, onward], axis=1), box).all():
         return None
@@ -132,7 +144,7 @@ def lid(rim: np.ndarray, box: np.ndarray) -> np.ndarray | None:
         elif not leaves:
             path.append(point)
     triangles = np.concatenate([*parts, _skirt(np.array(path))])
-    # A loop parts the box's surface in two, and the smaller part is the lid.
+    # A loop divides the box's surface in two, and the smaller part is the lid.
     share = np.sum(_areas(triangles) * (triangles[:, 0] - box / 2)) / 3 / box.prod()
     if abs(share) > 0.5:
         top = box * [[0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]

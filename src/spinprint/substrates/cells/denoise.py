@@ -13,10 +13,10 @@ BLOCK_VOXELS = 8_000_000
 
 
 def hot_level(image: Image, background: float) -> tuple[float, int]:
-    """The value past which a voxel is a fault of the camera, and roughly how many are.
+    """Return the value above which a voxel is a fault of the camera, and roughly how many are.
 
     Optics spread any real light over several pixels. So the level is twice the height of the
-    brightest square of 2 × 2, or of the brightest voxels beyond a speck's worth.
+    brightest square of 2 × 2 pixels, or of the brightest voxels once a few specks are left out.
     """
     squares, peaks = -np.inf, np.empty(0, np.float32)
     for _, _, slab in image.slabs():
@@ -51,13 +51,15 @@ def pixel_noise(image: Image) -> float:
     rows = (slab[:, ::stride].astype(np.float32) for _, _, slab in image.slabs())
     steps = np.concatenate([np.abs(np.diff(row)).ravel() for row in rows])
     steps = steps[np.isfinite(steps)]
-    # Of Gaussian noise, three quarters of the steps are under 1.15 √2 σ.
+    # For Gaussian noise, three quarters of the differences between neighbours are below 1.15 √2 σ.
     return float(np.percentile(steps, 75)) / 1.627 if steps.size else 0.0
 
 
 def smoothed(image: Image, sigma_voxels: float, background: float) -> tuple[Image, float]:
-    """Under a Gaussian that is round in µm, with `sigma_voxels` along the finest axis; and the
-    share of the pixels' noise that is left."""
+    """Return the image under a Gaussian filter, and the share of the pixels' noise that is left.
+
+    The Gaussian is isotropic in µm, and `sigma_voxels` wide along the axis with the finest voxels.
+    """
     from scipy.ndimage import gaussian_filter
 
     sigma = sigma_voxels * min(image.voxel_um) / np.array(image.voxel_um[::-1])
@@ -72,7 +74,10 @@ def smoothed(image: Image, sigma_voxels: float, background: float) -> tuple[Imag
 
 
 def _filtered(image: Image, apply: Callable[[np.ndarray], np.ndarray], reach: int) -> Image:
-    """`apply` may change its block, and looks no farther than `reach` voxels."""
+    """Filter the image block by block.
+
+    `apply` may overwrite its block, and reads `reach` voxels around.
+    """
 
     def slabs() -> Iterator[tuple[int, int, np.ndarray]]:
         held: list[np.ndarray] = []

@@ -24,12 +24,15 @@ class Edges:
         self.direction = np.where(tail < head, 1, -1).astype(np.int8)
 
     def net(self) -> np.ndarray:
-        """Each edge's uses one way less those the other way: all 0 on a closed surface."""
+        """How often each edge is used in one direction, less the other.
+
+        All are 0 on a closed surface.
+        """
         return np.bincount(self.of_side, self.direction).astype(np.int64)
 
 
 def wind(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which faces to flip so that neighbours agree, and the piece that each face belongs to."""
+    """Return which faces to flip so that neighbours agree, and each face's piece."""
     from scipy.sparse import csr_array
 
     edges, count = Edges(faces), len(faces)
@@ -39,13 +42,15 @@ def wind(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     patch = components(count, a, b)
     flip = np.zeros(count, bool)
     if disagree.any():
-        # Each face stands twice, as wound and flipped; a patch is then two sheets, one a winding.
+        # Each face is listed twice, as it is wound and flipped. A patch then forms two components,
+        # one for each winding.
         b = b + count * disagree
         sheet = components(2 * count, np.r_[a, a + count], np.r_[b, (b + count) % (2 * count)])
         flip = sheet[:count] > sheet[count:]
         flip ^= (np.bincount(patch, flip) > np.bincount(patch) / 2)[patch]
 
-    # Where more than two faces meet, flip whole patches for as long as that balances edges.
+    # Where more than two faces meet at an edge, flip whole patches as long as that balances more
+    # edges.
     side = np.flatnonzero(edges.uses[edges.of_side] > 2)
     direction = np.where(flip[side // 3], -1, 1) * edges.direction[side]
     patches = patch.max() + 1
@@ -65,7 +70,7 @@ def wind(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if np.abs(flipped).sum() < np.abs(net[rim]).sum():
                 net[rim], sign[p], improved = flipped, -sign[p], True
 
-    # Patches that need each other to close are one piece.
+    # Patches that are closed only together form one piece.
     owner, rim = rims.nonzero()
     order = np.argsort(rim, kind="stable")
     same = np.diff(rim[order]) == 0

@@ -16,14 +16,15 @@ RAMP_SHARE, FLAT_SHARE = 0.15, 0.05
 
 
 class Levels:
-    """What the slabs of a mask show of its values. Give each to `add`, then `check`."""
+    """Statistics of a mask's values. Pass each slab to `add`, and then call the checks."""
 
     def __init__(self, myelin: float | None = None) -> None:
         self.myelin = myelin
         self.low, self.high = np.inf, -np.inf  # of the values inside
         self.zeros = False
         self.voxels = self.inside = 0
-        # Neighbours along x: both inside, those with two values, and those that a wall parts.
+        # Counts of neighbours along x: both inside, both inside with different values, and one on
+        # each side of a wall.
         self.pairs = self.unequal = self.walls = 0
         # Pixels between two neighbours: where those differ, where all three are one value inside,
         # and where the pixel's value lies strictly between theirs, as interpolation leaves it.
@@ -31,7 +32,10 @@ class Levels:
         self.ramp_values: set[float] = set()
 
     def add(self, slab: np.ndarray) -> np.ndarray:
-        """Returns what is inside. NaN, as some tools mark the background, is outside."""
+        """Count a slab, and return its voxels that are inside.
+
+        NaN, a common background, is outside.
+        """
         inside = np.abs(slab) > 0 if slab.dtype.kind == "f" else slab != 0
         self.zeros = self.zeros or not inside.all()
         rows = np.s_[:, :: slab[0].size // SAMPLE_PIXELS + 1]
@@ -75,12 +79,16 @@ class Levels:
             )
 
     def check(self, path: Path | str, separate: bool = False) -> None:
-        """With `separate`, each value is a cell of its own, so none need be 0."""
+        """Refuse grey levels.
+
+        With `separate`, each value is a cell of its own, so none need be 0.
+        """
         if not self.low < self.high:
             return
         span = f"from {named(self.low)} to {named(self.high)}"
         remedy = "Use kind: stack to segment grey levels, or save a mask whose outside is 0."
-        # Neighbours share a label but for a cell's border; noise or blur leaves few of them equal.
+        # In a segmentation, neighbours share a label except at a cell's border. Noise or blur
+        # leaves few of them equal.
         grey = self.unequal > 0.6 * self.pairs
         speckled = 1.25 * self.walls > min(self.inside, self.voxels - self.inside)
         if grey and (speckled or self.inside > 0.9 * self.voxels):

@@ -80,7 +80,10 @@ def check_mask(
 
 
 def is_section(path: Path | str) -> bool:
-    """False of a file that cannot be read; whatever reads it says why."""
+    """Whether a file holds a single picture.
+
+    A missing file gives False; its reader will say why.
+    """
     try:
         stat = Path(path).stat()
         return _is_section(Path(path), stat.st_ino, stat.st_size, stat.st_mtime_ns)
@@ -103,7 +106,7 @@ def open_image(
     sections: bool = False,
     flatten: Flatten = brightness,
 ) -> Iterator[Image]:
-    """With `sections`, a single picture is taken as a stack of one plane."""
+    """Open an image for reading. With `sections`, a single picture is a stack of one plane."""
     path = Path(path)
     ending = next((end for end in _FORMS if path.name.lower().endswith(end)), "")
     form, opener = _FORMS.get(ending, ("an image", None))
@@ -120,7 +123,7 @@ def open_image(
             )
         if section:
             shape = (*shape, 1)
-            # A section's depth means nothing.
+            # A section has no depth, so any stated one is ignored.
             stated_um = stated_um and (*stated_um[:2], stated_um[0])
             if voxel_um is not None and len(voxel_um) == 2:
                 voxel_um = (*voxel_um, voxel_um[0])
@@ -199,7 +202,7 @@ def _tiff(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
 def _png(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
     from PIL.PngImagePlugin import PngImageFile
 
-    # Not Image.open, whose limit on pixels is below a slide scanner's sections.
+    # Image.open is avoided, because it refuses pictures as large as a slide scanner's.
     picture = stack.enter_context(PngImageFile(path))
     if picture.n_frames > 1:
         raise InputError(f"{path}: is an animation; save a stack as a TIFF.")
@@ -211,7 +214,8 @@ def _png(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
         if picture.mode == "P":
             colours = np.reshape(picture.getpalette() or [], (-1, 3)).astype(np.uint8)
             used = colours[np.unique(plane)]
-            # Greys are the picture's values; other colours only tell its labels apart.
+            # A palette of greys gives the picture's values. Any other palette only colours its
+            # labels.
             plane = colours[plane, 0] if (used == used[:, :1]).all() else plane
         yield 0, 0, flatten(plane, 2)[None] if plane.ndim == 3 else plane[None]
 
@@ -226,7 +230,7 @@ def _nifti(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
     needed = stored.offset + math.prod(image.shape) * stored.dtype.itemsize
     check_length(path, _unpacked_size(path), needed)
     unit_um = {"meter": 1e6, "mm": 1e3, "micron": 1.0}.get(image.header.get_xyzt_units()[0])
-    # The header is in single precision: take the decimals that were meant.
+    # The header is in single precision, so round to the decimals that were meant.
     zooms = [float(str(zoom)) for zoom in image.header.get_zooms()[:3]]
 
     def slabs() -> Iterator[tuple[int, int, np.ndarray]]:
@@ -246,7 +250,8 @@ def _unpacked_size(path: Path) -> int:
 
 
 def _npy(path: Path, stack: ExitStack, flatten: Flatten) -> Source:
-    # Mapped for its header only: mapped pages would count as the job's memory.
+    # The file is mapped only to read its header, because mapped pages would count as the job's
+    # memory.
     array = np.lib.format.open_memmap(path, mode="r")
 
     def slabs() -> Iterator[tuple[int, int, np.ndarray]]:

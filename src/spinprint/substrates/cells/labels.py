@@ -49,7 +49,7 @@ class Labels:
 
     @cached_property
     def fractions(self) -> tuple[float, float]:
-        """Of the box: in cells, and outside them and their myelin."""
+        """The shares of the box that lie in cells, and outside both cells and myelin."""
         inside, outside = (
             int(np.bitwise_count(self.where(side)).sum(dtype=np.int64)) / self.values.size
             for side in (True, False)
@@ -57,7 +57,10 @@ class Labels:
         return inside, outside
 
     def wall_density(self, boundary: str, inside: bool = True) -> float:
-        """The area of one side's walls over the box's volume, per µm. Each cell has its own."""
+        """The wall area on one side per volume of the box, in 1/µm.
+
+        A shared wall counts for both cells.
+        """
         counts = np.zeros(self.values.ndim)
         planes = self.values.reshape(-1, *self.values.shape[-2:])
 
@@ -135,7 +138,7 @@ def read_mask(
     labels: str | None = None,
     myelin: float | None = None,
 ) -> Voxels | Labels:
-    """A plain mask comes as Voxels, at one bit a voxel."""
+    """Read a segmentation. A plain mask is returned as Voxels, which take one bit a voxel."""
     levels, separate = Levels(myelin), labels == "separate"
     with open_image(path, voxel_um, sections=True, flatten=label) as image:
         built: Voxels | Labels
@@ -169,7 +172,7 @@ def read_mask(
 
 
 def _runs(slab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the lengths of runs, which are far fewer than voxels. NaN is outside."""
+    """Run-length encode a slab, as values and lengths. NaN becomes 0, the outside."""
     flat = np.nan_to_num(slab.ravel(), nan=0) if slab.dtype.kind == "f" else slab.ravel()
     starts = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]]))
     return flat[starts], np.diff(starts, append=len(flat))

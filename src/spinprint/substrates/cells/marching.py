@@ -8,9 +8,10 @@ BLOCK = 32  # cubes along a side; neighbouring blocks share a plane of nodes
 
 
 def contour(field: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The surface around a block's negative nodes, wound outwards, in grid coordinates.
+    """Return the surface around a block's negative nodes, wound outwards, in grid coordinates.
 
-    No value may be near 0 beside its neighbours: `weld` knows a vertex by the edge it lies within.
+    No value may be near 0 relative to its neighbours, because `weld` identifies a vertex by the
+    grid edge that it lies within.
     """
     from skimage.measure import marching_cubes
 
@@ -21,7 +22,10 @@ def contour(field: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def weld(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """Join the blocks' contours: which of all their vertices remain, and the faces on those."""
+    """Join the blocks' contours.
+
+    Return which of their vertices remain, and the renumbered faces.
+    """
     vertices = np.concatenate([vertices for vertices, _ in parts])
     starts = np.cumsum([0, *(len(vertices) for vertices, _ in parts)])
     faces = np.concatenate([faces + at for (_, faces), at in zip(parts, starts, strict=False)])

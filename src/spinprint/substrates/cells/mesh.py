@@ -39,7 +39,10 @@ _UNITS = {1e-3: "nanometres", 1.0: "micrometres", 1e3: "millimetres", 1e6: "metr
 
 
 def read_unmended(path: Path, unit_um: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Vertices in the file's unit, triangles, and the size in µm, which must be a cell's."""
+    """Return the vertices in the file's unit, the triangles, and the size in µm.
+
+    A size that no cell has is refused.
+    """
     if not 0 < unit_um < np.inf:
         raise InputError(f"{path}: unit_um is {unit_um:g}; it must be positive.")
     vertices, faces = _used(*read_triangles(path))
@@ -70,7 +73,10 @@ def read_surface(path: Path | str, unit_um: float) -> Surface:
 def read_boxed_surface(
     path: Path | str, unit_um: float, box_um: tuple[float, float, float] | None
 ) -> BoxedSurface:
-    """The same, of a mesh that may be open at the faces of its box: its bounding box, if none."""
+    """Read a mesh that may be open at the faces of its box.
+
+    Without `box_um`, that is its bounding box.
+    """
     vertices, faces, _ = read_unmended(Path(path), unit_um)
     box = np.ptp(vertices, axis=0) if box_um is None else np.divide(box_um, unit_um)
     vertices, faces = mend(into_box(vertices, box), faces, str(path), box)
@@ -170,7 +176,7 @@ def _weld(
 
 
 def _drop_repeats(faces: np.ndarray, done: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The faces, each once, and apart from them the walls that have the inside on both sides."""
+    """Remove repeated faces. Walls that have the inside on both sides are returned separately."""
     proper = (faces != faces[:, [1, 2, 0]]).all(axis=1)
     done["degenerate faces dropped"] = int((~proper).sum())
     faces = faces[proper]
@@ -180,8 +186,9 @@ def _drop_repeats(faces: np.ndarray, done: Counter[str]) -> tuple[np.ndarray, np
         return faces, faces[:0]
     faces, repeated = faces[first], np.flatnonzero(copies > 1)
 
-    # A sheet of repeated faces is either a repeated part of the surface, which needs one copy, or
-    # both sides of a wall or fin, without which the surface closes. Its edges' parity tells.
+    # A sheet of repeated faces is either a duplicate part of the surface, of which one copy is
+    # needed, or both sides of a wall or fin, without which the surface is closed. The parity of its
+    # edges' uses tells which.
     edges = Edges(faces)
     sides = edges.of_side.reshape(-1, 3)[repeated].ravel()
     rim, side_rim, uses = np.unique(sides, return_inverse=True, return_counts=True)
@@ -203,7 +210,10 @@ def _close(
     done: Counter[str],
     box: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The vertices, faces that close the holes, their pieces, and which pieces have an inside."""
+    """Close the holes.
+
+    Return the vertices, the new faces, their pieces, and which pieces have an inside.
+    """
     area = np.bincount(piece, face_areas(vertices, faces))
     missing, keep = np.zeros(len(area)), np.ones(len(area), bool)
     rims, cuts, low, extent = [], [], vertices.min(axis=0), np.ptp(vertices, axis=0)

@@ -96,7 +96,7 @@ def _stl(path: Path, data: bytes) -> Polygons:
 
 
 def merge_equal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """np.unique(rows, axis=0, return_inverse=True), several times faster."""
+    """The same as np.unique(rows, axis=0, return_inverse=True), but several times faster."""
     order = np.lexsort(rows.T)
     rows = rows[order]
     first = np.ones(len(rows), bool)
@@ -150,7 +150,9 @@ def _ply(path: Path, data: bytes) -> Polygons:
 
 
 def _mixed_binary_ply(header: list[str], body: bytes) -> Polygons:
-    """trimesh takes all faces of a binary file to have as many corners as the first."""
+    """Read a binary PLY with mixed polygons. trimesh assumes that all have as many corners as the
+    first.
+    """
     order = ">" if "big" in header[0] else "<"
     columns: dict[tuple[str, str], list] = {}
     at = 0
@@ -171,7 +173,8 @@ def _mixed_binary_ply(header: list[str], body: bytes) -> Polygons:
     return vertices, columns.get(("face", "vertex_indices")) or columns["face", "vertex_index"]
 
 
-# trimesh returns the polygons of OBJ and OFF only as fans, so these two are split here.
+# trimesh splits the polygons of OBJ and OFF files into fans, which is wrong for concave ones. So
+# those two formats are parsed here.
 
 
 def _obj(path: Path, data: bytes) -> Polygons:

@@ -17,10 +17,10 @@ def find_cavities(
     volumes: np.ndarray,
     real: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each piece is a cavity, and points at which pieces overlap.
+    """Return whether each piece is a cavity, and points at which pieces overlap.
 
-    Every piece comes wound outwards. One that lies wholly in water is a cavity in it. The first
-    `real` faces are the file's, and the rest are lids.
+    Every piece must be wound outwards. One that lies wholly within another's water is a cavity in
+    it. The first `real` faces are from the file, and the rest were added to close holes.
     """
     count = len(volumes)
     if count == 1:
@@ -55,7 +55,7 @@ def encloses(vertices: np.ndarray, faces: np.ndarray, points: np.ndarray) -> np.
 
 
 def _probes(vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray, each: int) -> np.ndarray:
-    """Points just under each piece's surface, so that pieces which only touch hold none."""
+    """Points just below each piece's surface, so that none lies in a piece that touches it."""
     rng = np.random.default_rng(0)
     order = np.argsort(piece, kind="stable")
     normals = area_vectors(vertices, faces)
@@ -71,7 +71,10 @@ def _probes(vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray, each: in
 def _crossings(
     vertices: np.ndarray, faces: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where rays along +z from the points meet faces: point, face, and +1 if the ray leaves."""
+    """Find where rays along +z from the points meet faces.
+
+    Return point, face, and +1 where a ray leaves.
+    """
     low, span = vertices.min(axis=0), np.ptp(vertices, axis=0)
     vertices, points = (vertices - low) / span, np.clip((points - low) / span, 0, 1)
     # Points are sorted by strip in y, then by x, so those under a face are a few short runs.
@@ -98,7 +101,7 @@ def _crossings(
 
 
 def _ranges(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every range(start[i], stop[i]) in a row, with its i."""
+    """Concatenate every range(start[i], stop[i]), and give the i of each item."""
     sizes = stop - start
     owner = np.repeat(np.arange(len(sizes)), sizes)
     return owner, np.arange(len(owner)) + (stop - np.cumsum(sizes))[owner]

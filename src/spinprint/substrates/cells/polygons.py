@@ -9,7 +9,7 @@ from spinprint.substrates.cells.surface import dot
 
 
 def triangulate(vertices: np.ndarray, polygons: np.ndarray | Sequence[Sequence[int]]) -> np.ndarray:
-    """Triangles wound as their polygons are. Points and lines give none."""
+    """Split polygons into triangles of the same winding. Points and lines give none."""
     if isinstance(polygons, np.ndarray) and polygons.ndim == 2:
         groups = [polygons]
     else:
@@ -29,7 +29,9 @@ def triangulate(vertices: np.ndarray, polygons: np.ndarray | Sequence[Sequence[i
 
 
 def _split(vertices: np.ndarray, polygons: np.ndarray) -> list[np.ndarray]:
-    """Polygons of one size: fans from a corner that sees all others, else ear clipping."""
+    """Triangulate polygons of one size: as a fan if a corner sees all others, or else by ear
+    clipping.
+    """
     size = polygons.shape[1]
     fan = np.column_stack([np.zeros(size - 2, int), np.arange(1, size - 1), np.arange(2, size)])
     triangles = []
@@ -46,7 +48,7 @@ def _clip_ears(points: np.ndarray) -> np.ndarray:
     points = points - points[0]
     normal = np.cross(points, np.roll(points, -1, axis=0)).sum(axis=0)
     axis = int(np.abs(normal).argmax())
-    # As complex numbers in the nearest coordinate plane, turning anticlockwise.
+    # The corners become complex numbers in the nearest coordinate plane, running anticlockwise.
     plane = points[:, axis - 2] + 1j * np.sign(normal[axis]) * points[:, axis - 1]
     rounding = 1e-12 * np.abs(plane).max() ** 2
     ring, ears, at, misses = list(range(len(points))), [], 0, 0
@@ -60,7 +62,7 @@ def _clip_ears(points: np.ndarray) -> np.ndarray:
             offsets = plane[ring, None] - corners
             covered = ((sides * offsets).imag >= -rounding).all(axis=1) & offsets.all(axis=1)
             clear = not covered.any()
-        # A ring that is flat or crosses itself has no ear, and is closed all the same.
+        # A ring that is flat or crosses itself has no ear, but is triangulated anyway.
         if clear or misses >= len(ring):
             ears.append(ear)
             del ring[at]

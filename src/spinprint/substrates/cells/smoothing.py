@@ -53,7 +53,7 @@ def smooth_surface(voxels: Voxels) -> Surface:
 
 
 def smooth_boxed_surface(voxels: Voxels, boundary: str) -> BoxedSurface:
-    """The same, for a mask that goes on beyond its faces."""
+    """As `smooth_surface`, for a mask that continues beyond the faces of its box."""
     shape, sides = np.array(voxels.shape), np.array(voxels.voxel_um)
     periodic = boundary == "periodic"
     x, y, z = (np.pad(np.arange(n), MARGIN, "wrap" if periodic else "symmetric") for n in shape)
@@ -63,7 +63,8 @@ def smooth_boxed_surface(voxels: Voxels, boundary: str) -> BoxedSurface:
     # Each vertex lies on a line between two voxels' centres, unless the voxels were coarsened.
     on_line = np.abs(vertices % 1 - 0.5) < 1e-6
     if periodic and (on_line.sum(axis=1) == 2).all():
-        # Those just beyond a face take the place of their twins within, so that faces match.
+        # Vertices just beyond a face copy the position of their images inside the box, so that
+        # opposite faces match.
         halves = np.rint(np.where(on_line, 2 * vertices, 2 * np.rint(vertices))).astype(int)
         rounds, within = np.divmod(halves, 2 * shape)
         keys = np.ravel_multi_index(tuple(within.T), 2 * shape)
@@ -86,7 +87,8 @@ def _march(voxels: Voxels) -> tuple[np.ndarray, np.ndarray]:
         for y, x in itertools.product(range(0, ny + 1, BLOCK), range(0, nx + 1, BLOCK)):
             window = np.s_[..., y : y + BLOCK + 1, x : x + BLOCK + 1]
             if occupied[window].any():
-                # Inside weighs a little more, which joins voxels that share only an edge.
+                # The inside has a slightly larger magnitude, which joins voxels that share only an
+                # edge.
                 field = np.where(slab[window].T, np.float32(-1.01), np.float32(1))
                 parts.append(contour(field, np.array([x - 1, y - 1, z])))
     first, faces = weld(parts)
@@ -94,9 +96,9 @@ def _march(voxels: Voxels) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _smooth(vertices: np.ndarray, faces: np.ndarray, volume: float) -> np.ndarray:
-    """Laplacian smoothing that gives volume back where it takes it, so thin processes last.
+    """Laplacian smoothing that restores volume locally, so that thin processes survive.
 
-    A vertex only slides along its edge of the grid, so walls neither cross nor part.
+    A vertex only slides along its edge of the grid, so walls neither cross nor separate.
     """
     from scipy.sparse import csr_array
 
@@ -139,7 +141,10 @@ def _smooth(vertices: np.ndarray, faces: np.ndarray, volume: float) -> np.ndarra
 
 
 def _coarsen(voxels: Voxels, factors: np.ndarray) -> Voxels:
-    """Larger voxels: those at least half full, and all of any process too thin to have such."""
+    """Merge voxels into larger ones.
+
+    Keep those at least half full, and any that a thin process needs.
+    """
     from scipy.ndimage import maximum_filter
 
     fx, fy, fz = factors

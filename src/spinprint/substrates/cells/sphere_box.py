@@ -12,9 +12,11 @@ from spinprint.substrates.cells.surface import components
 log = logging.getLogger("spinprint")
 
 RADIUS_RANGE_UM = (0.01, 50.0)  # of the median
-# Of the box's side over the median radius. Single precision places a wall to a thousandth of that.
+# The limit on the box's side, in median radii. Single precision then places a wall to a thousandth
+# of a radius.
 WIDEST_BOX = 20_000
-# Of the box's side: what six significant digits, or a side given to five, lose.
+# The rounding of a position, as a share of the box's side, in six significant digits or with a side
+# given to five.
 ROUNDING = 3e-5
 
 
@@ -87,7 +89,7 @@ def place_spheres(
 def _images(
     centres: np.ndarray, radii: np.ndarray, box: np.ndarray, cut: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of spheres of which the second is the first again, beyond a face."""
+    """Find pairs of spheres of which the second is a periodic image of the first."""
     from scipy.spatial import KDTree
 
     which, tolerance = np.flatnonzero(cut), ROUNDING * box.max()

@@ -18,7 +18,8 @@ from spinprint.substrates.radius_columns import RADIUS_COLUMNS, wall_radii
 log = logging.getLogger("spinprint")
 
 MAX_BYTES = 2**30
-# A strand's spheres are this many radii apart, and fill all but spacing²/12 of its tube.
+# The usual and the widest spacing of a strand's spheres, in radii. They miss a share of spacing²/12
+# of its tube.
 SPACING, WIDEST_SPACING = 1 / 8, 1 / 2
 _COLUMNS = (
     {axis: position(axis) for axis in "xyz"}
@@ -36,7 +37,7 @@ _COLUMNS = (
         "parent": Column("p|parent", text=True),
     }
 )
-# The first headers of CATERPillar name the part of a glial cell as its type.
+# Early versions of CATERPillar write the part of a glial cell in the column of types.
 _GLIAL_PARTS = ("cellsoma", "soma", "process", "branch", "glialsoma", "glialramification")
 _CATERPILLAR = ("id_ax", "id_cell", "cell_type")  # its first heading, in its three versions
 _SOMAS = ("cellsoma", "soma", "glialsoma")
@@ -54,7 +55,10 @@ class Listed:
 
 
 def read_sphere_list(path: Path | str, unit_um: float | None = None) -> Listed:
-    """`unit_um` is for numbers whose unit the file does not state."""
+    """Read a list of spheres.
+
+    `unit_um` is the unit of the numbers for which the file states none.
+    """
     path = Path(path)
     table = read_columns(path, _COLUMNS, MAX_SPHERES + 1, MAX_BYTES)
     if len(table.lead) == 3 and not table.named:
@@ -152,7 +156,11 @@ def _populations(cells: np.ndarray, somas: np.ndarray) -> np.ndarray:
 
 
 def _strands(table: Columns, unit_um: float) -> Listed:
-    """The box's side and the number of strands; then for each, its number of points and those."""
+    """Read CACTUS's format, and fill each strand with spheres.
+
+    The file gives the box's side and the number of strands, then each strand's number of points
+    followed by those points.
+    """
     path, (side, count, first) = table.path, table.lead
     numbers, widths = np.r_[first, table.numbers], np.r_[1, table.widths]
     lines = [table.lines[0] - 1, *table.lines]
@@ -175,7 +183,7 @@ def _strands(table: Columns, unit_um: float) -> Listed:
             f"{path}, line {lines[bad.argmax()]}: needs x, y, z and a positive radius."
         )
     strand = np.repeat(np.arange(len(heads), dtype=np.int32), found)
-    # A strand's last point leads nowhere.
+    # The vector to the next point, which is 0 at the end of a strand.
     onward = (
         np.diff(points, axis=0, append=points[-1:]) * (np.diff(strand, append=-1) == 0)[:, None]
     )

@@ -17,10 +17,11 @@ from spinprint.substrates.cells import _spheres
 log = logging.getLogger("spinprint")
 
 MAX_SPHERES = 5_000_000
-# Pairs that overlap, counted from both ends: a minute's work. A chain has about 16 a sphere.
+# The limit on pairs that overlap, each counted from both ends. They take a minute. A chain has
+# about 16 for each sphere.
 MAX_PAIRS = 500_000_000
 SAMPLED_SPHERES = 2000  # whose neighbours give a first estimate of the pairs
-# A volume or an area is measured by points until so many hit it, which gives it to 0.2 %.
+# A volume or an area is sampled with points until HITS of them hit it, which gives it to 0.2 %.
 HITS, MOST_POINTS, POINTS_AT_ONCE = 2**18, 2**23, 2**17
 # The powers of the root of x⁴ = x + 1, whose multiples fill a cube evenly.
 _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
@@ -28,8 +29,12 @@ _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
 @dataclass(frozen=True)
 class Caps:
-    """Sphere i's neighbours are those from first[i] to first[i + 1]. One with the plane (δ, h) has
-    its centre at δ, and covers the points p of i with p·δ > h. One of −1 only seals a wall."""
+    """The parts of each sphere that its neighbours cover.
+
+    Sphere i's neighbours are those from first[i] to first[i + 1]. A neighbour with the plane (δ, h)
+    has its centre at δ, and covers the points p of sphere i with p·δ > h. A neighbour of −1 covers
+    nothing, and only makes that part of the wall impermeable.
+    """
 
     first: np.ndarray
     neighbours: np.ndarray
@@ -42,7 +47,10 @@ class Caps:
 
 @dataclass(frozen=True, eq=False)
 class Spheres:
-    """In a box from the origin. If it is periodic, it holds the centres; else it cuts the cells."""
+    """Spheres in a box that runs from the origin.
+
+    A periodic box holds all centres; another cuts cells.
+    """
 
     centres_um: np.ndarray
     inner_um: np.ndarray  # radii; between the two there is no water
@@ -66,13 +74,17 @@ class Spheres:
         return self._tree.contains(np.ascontiguousarray(points), radii, margin)
 
     def caps(self, seals: bool = False, united: bool = False) -> Caps:
-        """Of each cell's inner spheres; or, if `united`, of all outer spheres as one cell."""
+        """The caps among each cell's inner spheres; or, if `united`, among all outer spheres as one
+        cell.
+        """
         radii, cells = (self.outer_um, 0 * self.cells) if united else (self.inner_um, self.cells)
         first, neighbours, planes, overlaps = self._tree.caps(radii, cells, seals, MAX_PAIRS)
         return Caps(first, neighbours, planes.reshape(-1, 4), overlaps)
 
     def images(self, margin: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        """Every sphere, then its periodic images within `margin` of the box: which, and where."""
+        """Return the index and centre of every sphere, and then of its images within `margin` of
+        the box.
+        """
         which, centres = [np.arange(len(self.cells))], [self.centres_um]
         if self.boundary == "periodic":
             reach = self.outer_um[:, None] + margin + self.box_um / 2
@@ -93,7 +105,7 @@ class Spheres:
             self._count_pairs()
             caps = self.caps()
             volume, area = (self._measure(caps, self.inner_um, n) for n in (3, 2))
-            # Spheres that only touch overlap by their rounding.
+            # Spheres that only touch may overlap a little, through rounding in the file.
             overlapping = caps.overlaps_um > 0.01 * self.outer_um
             solid = volume
             if overlapping.any() or self.sheathed.any():

@@ -21,7 +21,8 @@ log = logging.getLogger("spinprint")
 
 SAMPLE_VOXELS = 8_000_000
 SPECK_PIXELS = 8  # smaller spots in the projection are noise
-# At half height, the cut then lies 4 standard deviations from the cell and from the background.
+# With this contrast, a threshold at half height lies 4 standard deviations from both the cell and
+# the background.
 CLEAR_CONTRAST = 8.0
 SIGMAS_VOXELS = (0.6, 0.8, 1.1, 1.5, 2.0)
 
@@ -35,7 +36,7 @@ class _Split(NamedTuple):
 
 
 def choose_thresholds(image: Image, path: Path | str) -> tuple[Image, float, float]:
-    """The image to cut, cleaned no more than it needs; and low and high."""
+    """Return the image, cleaned only as far as it needs, and its low and high thresholds."""
     blank = InputError(f"{path}: nothing stands out from the background. Give low and high.")
     values = _sorted_sample(image)
     if not values.size or values[0] == values[-1]:
@@ -73,7 +74,7 @@ def choose_thresholds(image: Image, path: Path | str) -> tuple[Image, float, flo
 
 
 def _split(values: np.ndarray, grain: float) -> _Split | None:
-    """Otsu's threshold, where it parts more than noise."""
+    """Otsu's threshold, provided that it separates more than noise."""
     from skimage.filters import threshold_otsu
 
     if values[0] == values[-1]:
@@ -111,7 +112,7 @@ def _low(image: Image, split: _Split) -> float:
     regions = label(cell)[0]
     sizes = np.bincount(regions.ravel())
     cell &= sizes[regions] >= min(SPECK_PIXELS, sizes[1:].max())
-    # The brightness along the cell's midlines, which miss its blurred rim.
+    # The brightness is taken along the cell's midlines, to avoid its blurred rim.
     dim = float(np.percentile(top[skeletonize(cell)], 10))
     return min(high, max(floor, (background + dim) / 2))
 
@@ -126,6 +127,6 @@ def _sorted_sample(image: Image) -> np.ndarray:
 
 
 def _median_and_sd(values: np.ndarray) -> tuple[float, float]:
-    """Of sorted values; the standard deviation is that of a Gaussian with the same quartiles."""
+    """The median of sorted values, and the sd of a Gaussian with the same quartiles."""
     lower, median, upper = values[len(values) * np.arange(1, 4) // 4].tolist()
     return median, (upper - lower) / 1.349

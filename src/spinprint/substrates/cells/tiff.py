@@ -29,7 +29,9 @@ _UNITS_UM = {
 def tiff_planes(
     path: Path, tiff: Any, file: IO[bytes], flatten: Flatten
 ) -> tuple[tuple[int, ...], Callable[[], Iterator[np.ndarray]]]:
-    """(nx, ny, nz), or a single picture's (nx, ny); and a function that yields each plane."""
+    """Return the shape, (nx, ny, nz) or a picture's (nx, ny), and a function that yields each
+    plane.
+    """
     _check_whole(path, tiff, file)
     series = tiff.series[0]
     page = series.keyframe
@@ -75,7 +77,7 @@ def tiff_planes(
 
 
 def _check_whole(path: Path, tiff: Any, file: IO[bytes]) -> None:
-    """Every page's data lie within the file, and the last page leads to no other."""
+    """Refuse a file that is cut short: a page's data, or a further page, would lie past its end."""
     size, seen, end = tiff.filehandle.size, set(), 0
     for page in tiff.pages:
         if page.offset and page.offset in seen:  # a virtual page has no offset
@@ -91,7 +93,7 @@ def _check_whole(path: Path, tiff: Any, file: IO[bytes]) -> None:
 def _check_axes(path: Path, stacked: dict[str, int], count: int) -> None:
     import tifffile
 
-    # Q and I are pages of unstated meaning.
+    # Q and I are tifffile's letters for axes of unstated meaning.
     if set(stacked) <= set("ZQI") and len(stacked) < 2 and count == math.prod(stacked.values()):
         return
     if stacked == {"C": count} and count > MAX_CHANNELS:
@@ -123,7 +125,10 @@ def _decode(page: Any, file: IO[bytes]) -> np.ndarray:
 
 
 def tiff_voxel_um(tiff: Any) -> list[float] | None:
-    """From OME or ImageJ metadata. A plain TIFF's resolution is a printer's, and has no z."""
+    """The voxel size in OME or ImageJ metadata.
+
+    A plain TIFF's resolution is for printing, and has no z.
+    """
     sizes: list[Any] = [None]
     units: list[str] = []
     if tiff.is_ome:

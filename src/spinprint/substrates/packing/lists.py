@@ -66,7 +66,7 @@ def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
         log.info("%s: %d cylinders are periodic images of others.", path, (~keep).sum())
     if keep.sum() > MAX_COUNT:
         raise InputError(f"{path}: {keep.sum():,} cylinders are past the limit of {MAX_COUNT:,}.")
-    # Take the rounding out of cylinders that touch, so that no walls cross.
+    # Shrink cylinders that overlap through rounding, so that no walls cross.
     trim = np.zeros(len(radii))
     for side in (i, j):
         np.maximum.at(trim, side[~image], -(gap / contact)[~image])
@@ -81,7 +81,7 @@ def read_cylinder_list(path: Path | str, box_um: float) -> Pack:
 
 
 def _check_text(path: Path, box_um: float) -> None:
-    """What can be told before the numbers are parsed."""
+    """Check what needs no parsing: the number of rows, and any box that the file states."""
     text = read_text(path)
     most = 1.02 * MAX_COUNT  # with room for periodic images
     if text.count("\n") > most and len(re.findall(r"\n[^#\d\n]*\d", text)) > most:
@@ -138,7 +138,7 @@ def _bare_columns(table: Columns) -> tuple[np.ndarray, list[int] | None]:
         return values, table.lines
     if values.shape[1] == 7 and np.array_equal(values[:, :2], values[:, 3:5]):
         raise InputError(f"{table.path}: MC/DC's list starts with its scale to mm (0.001 for µm).")
-    # Three spheres have the shape of four transposed cylinders.
+    # A table of three spheres has the same shape as a transposed one of four cylinders.
     if len(values) == 3 and (
         values.shape[1] != 4 or values[2].max() < np.abs(values[:2]).max() / 2
     ):
@@ -153,7 +153,7 @@ def _bare_columns(table: Columns) -> tuple[np.ndarray, list[int] | None]:
 
 
 def _check_order(path: Path, values: np.ndarray) -> None:
-    """Radii are small beside the spread of the centres."""
+    """Refuse columns that seem to be out of order. Radii are small beside the spread of centres."""
     first, _, last = np.abs(values).max(axis=0)
     if len(values) > 2 and (values[:, 0] > 0).all() and 1.5 * first < last:
         raise InputError(

@@ -1,4 +1,5 @@
-// A = L Lᴴ for Hermitian matrices with one pattern, a matrix a lane: left-looking, by supernodes.
+// A left-looking, supernodal A = L Lᴴ of several Hermitian matrices with one pattern. Each lane of a
+// vector holds another matrix, which no library offers. benchmarks/cholesky.py measures the gain.
 #pragma once
 
 #include <algorithm>
@@ -38,10 +39,10 @@ struct Cholesky {
     }
   }
 
-  // Solves for x on the way, since a pass over L costs more than its arithmetic.
+  // The first solve is done during the factorisation, since reading L costs more than the arithmetic.
   SIMD_INLINE void factorise_and_solve(Complex* x) const {
     const int count = int(pattern.supernodes.size());
-    // Each supernode waits in the list of the next one that it updates, index its row `reached`.
+    // Each supernode is kept in the list of the next one that it updates, from its row `reached`.
     std::vector<int> head(count, -1), next(count), reached(count);
     std::vector<Complex*> place(pattern.size);
     const auto wait = [&](int index) {
@@ -101,7 +102,7 @@ struct Cholesky {
 
   SIMD_INLINE const int* rows(const Supernode& s) const { return pattern.rows.data() + s.rows; }
 
-  // Takes from `target` what `source` adds to it. Returns the first row of `source` past it.
+  // Subtracts the contribution of `source` from `target`. Returns the first row of `source` below it.
   SIMD_INLINE int update(const Supernode& target, const Supernode& source, int from,
                     Complex* const* place) const {
     const int *row = rows(source), width = source.width;

@@ -1,4 +1,4 @@
-// Shift-and-invert Krylov vectors of several Hermitian matrices with one pattern, a matrix a lane.
+// Shift-and-invert Krylov vectors of several Hermitian matrices with one pattern, one in each lane.
 #pragma once
 
 #include <algorithm>

@@ -148,7 +148,7 @@ struct Assemble {
   }
 };
 
-// The product of a matrix with each of `count` vectors, a vector a lane. Its upper triangle is
+// The product of a matrix with each of `count` vectors, one in each lane. Its upper triangle is
 // `sign` times the mirror image of its lower.
 struct Multiply {
   const Pattern& pattern;

@@ -1,5 +1,5 @@
-// A reduced model through time, a gradient history a lane, by Krogstad's exponential Runge-Kutta
-// method. The state is the real part's modes a, then the imaginary part's b:
+// Steps a reduced model through time by Krogstad's exponential Runge-Kutta method. Each lane holds
+// another gradient history. The state is the real part's modes a, then the imaginary part's b:
 //
 //   a' = -(rates + loss) a - Σ k_axis C_axis b,    b' = -(rates + loss) b - Σ k_axis C_axisᵀ a.
 #pragma once
