@@ -1,4 +1,5 @@
-# White matter in a living brain: random packs of axons, to be fitted with dispersion.
+# A living brain, in white and grey matter: random packs of neurites, with one diffusivity inside
+# them and another between them.
 output: results/living-brain
 protocols:
   # Give your scanner's δ and Δ, and shells that reach its largest b. Each subject's own bval and
@@ -8,18 +9,22 @@ substrates:
   axons:
     kind: gamma
     shape: 4
-    scale_um: [0.15, 0.3, 0.5, 0.75] # mean radii of 0.6 to 3 µm
-    fraction: {from: 0.2, to: 0.8, step: 0.1}
+    mean_radius_um: 0.8 # a clinical scanner cannot tell radii below about 3 µm apart
+    fraction: {from: 0.05, to: 0.85, step: 0.1}
     count: 200
-    diffusivity_um2_ms: [1.4, 1.8, 2.2, 2.6]
+    intra_diffusivity_um2_ms: [1.2, 1.7, 2.2, 2.7, 3.2]
+    diffusivity_um2_ms: [0.5, 0.8, 1.1, 1.5, 2.0, 2.6] # between them
   somas: {kind: sphere, radius_um: {from: 2, to: 12, step: 2}, diffusivity_um2_ms: 3}
 simulation: {method: auto, standard_error: 0.002}
 
+fit_defaults:
+  model: odf
+  noise: rician
+  csf: true
+  prior: learned
+  substrate: axons
+  # pools: [somas] # in grey matter, if b reaches well past 3000 s/mm²
+
 # fit:
-#   model: dispersed
-#   noise: rician
-#   csf: true
-#   substrate: axons
-#   # pools: [somas] # near grey matter, if b reaches well past 3000 s/mm²
 #   subjects:
-#     sub-01: {dwi: dwi.nii.gz, mask: mask.nii.gz, bval: dwi.bval, bvec: dwi.bvec}
+#     sub-01: {dwi: dwi.nii.gz, mask: mask.nii.gz}

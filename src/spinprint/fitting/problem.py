@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from spinprint.fitting._search import Orientation
 
 # What each order may lose, beside an entry's root mean square; or this share of the entries' error.
-TRUNCATION, TRUNCATION_SHARE = 2e-4, 0.1
+TRUNCATION, TRUNCATION_SHARE = 4e-4, 0.1
 MOST_FUNCTIONS = 24
 # Interpolation and truncation err by about this much, in the same measure.
 LEAST_ERROR = 1e-3

@@ -1,3 +1,3 @@
-nanobind_add_module(_equation NOMINSIZE kernel/module.cpp kernel/baseline.cpp kernel/avx2.cpp)
-target_compile_options(_equation PRIVATE -ffp-contract=fast -fno-math-errno)
+nanobind_add_module(_equation NOMINSIZE kernel/module.cpp)
+add_isa_objects(_equation kernel/isa.cpp OPTIONS -ffp-contract=fast -fno-math-errno)
 install(TARGETS _equation LIBRARY DESTINATION spinprint/model)

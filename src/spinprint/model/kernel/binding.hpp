@@ -4,11 +4,10 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/pair.h>
+#include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include <cstdlib>
-#include <string_view>
-
+#include "../../simd/isa.h"
 #include "equation.hpp"
 
 namespace nb = nanobind;
@@ -25,19 +24,19 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw nb::value_error(message);
 }
 
-// The bytes in the widest vector that the processor has and SPINPRINT_ISA allows.
-inline int vector_bytes() {
-#if defined(__x86_64__)
-  const char* variable = std::getenv("SPINPRINT_ISA");
-  const std::string_view asked = variable ? variable : "";
-  if (asked == "baseline" || !__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma"))
-    return 16;
-  const bool wide = __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-  return wide && asked != "avx2" ? 64 : 32;
-#else
-  return 16;
-#endif
+// The function that was compiled for the instruction set which spinprint.simd chooses.
+inline simd::Isa chosen_isa() {
+  const nb::object name = nb::module_::import_("spinprint.simd").attr("instruction_set")();
+  return simd::isa_named(nb::cast<std::string>(name));
 }
+#if defined(__x86_64__)
+#define FOR_CHOSEN_ISA(name)                        \
+  (chosen_isa() == simd::Isa::avx512 ? avx512::name \
+   : chosen_isa() == simd::Isa::avx2 ? avx2::name   \
+                                     : baseline::name)
+#else
+#define FOR_CHOSEN_ISA(name) (chosen_isa(), baseline::name)
+#endif
 
 template <class A>
 auto copied(const A& array) {

@@ -1,8 +1,6 @@
 // The data of the voxel's equation. model/expansion.py builds them.
 #pragma once
 
-// Every standard header of the kernels is read here, before an instruction set is switched on.
-// Otherwise the linker could hand a library function that was built for AVX2 to the baseline.
 #include <algorithm>
 #include <array>
 #include <cmath>
@@ -83,11 +81,15 @@ struct Fascicles {
   double* signal;  // voxel × measurement
 };
 
-void signals_baseline(const Encoding&, const Expansion&, const Curves& watson, const Fascicles&);
-void signals_avx2(const Encoding&, const Expansion&, const Curves& watson, const Fascicles&);
-void interpolate_baseline(const Interpolant&, Index count, const int64_t* grid,
-                          const double* points, Index point_stride, Index rows, double* out);
-void interpolate_avx2(const Interpolant&, Index count, const int64_t* grid, const double* points,
-                      Index point_stride, Index rows, double* out);
+// Declares functions that are compiled once for each instruction set.
+#define FOR_EACH_ISA(...)            \
+  namespace baseline { __VA_ARGS__ } \
+  namespace avx2 { __VA_ARGS__ }     \
+  namespace avx512 { __VA_ARGS__ }
+
+FOR_EACH_ISA(
+    void signals(const Encoding&, const Expansion&, const Curves& watson, const Fascicles&);
+    void interpolate(const Interpolant&, Index count, const int64_t* grid, const double* points,
+                     Index point_stride, Index rows, double* out);)
 
 }  // namespace spinprint

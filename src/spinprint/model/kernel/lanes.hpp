@@ -1,47 +1,29 @@
 // Vectors of VECTOR_BYTES bytes, and the linear algebra that is built from them.
 #pragma once
 
+#include "../../simd/vector.h"
 #include "equation.hpp"
 
 namespace spinprint {
 namespace {
 
-template <class T>
-struct VectorOf;
-template <>
-struct VectorOf<float> {
-  typedef float type __attribute__((vector_size(VECTOR_BYTES)));
-};
-template <>
-struct VectorOf<double> {
-  typedef double type __attribute__((vector_size(VECTOR_BYTES)));
-};
-template <class T>
-using Vector = typename VectorOf<T>::type;
+using simd::greater;
+using simd::lesser;
+using simd::store;
+using simd::total;
+
 template <class T>
 constexpr Index LANES = VECTOR_BYTES / sizeof(T);
+template <class T>
+using Vector = simd::Vector<T, LANES<T>>;
 
 template <class T>
 inline Vector<T> load(const T* from) {
-  Vector<T> v;
-  std::memcpy(&v, from, sizeof v);
-  return v;
-}
-template <class T>
-inline void store(T* to, Vector<T> v) {
-  std::memcpy(to, &v, sizeof v);
+  return simd::load<LANES<T>>(from);
 }
 template <class T>
 inline Vector<T> splat(T x) {
-  return x - Vector<T>{};
-}
-template <class V>
-inline V lesser(V a, V b) {
-  return a < b ? a : b;
-}
-template <class V>
-inline V greater(V a, V b) {
-  return a > b ? a : b;
+  return simd::splat<LANES<T>>(x);
 }
 
 template <class T>
@@ -51,18 +33,24 @@ inline T least(Vector<T> v) {
   return x;
 }
 
-template <class T>
-inline T total(Vector<T> v) {
-  T x = 0;
-  for (Index lane = 0; lane < LANES<T>; ++lane) x += v[lane];
-  return x;
+using Lanes = Vector<double>;
+constexpr Index WIDE = LANES<double>;
+
+// The sum of the lanes, by halves.
+inline double folded(Lanes v) {
+  typedef double Two __attribute__((vector_size(16)));
+  Two pairs[WIDE / 2];
+  std::memcpy(pairs, &v, sizeof v);
+  for (Index half = WIDE / 4; half > 0; half /= 2)
+    for (Index k = 0; k < half; ++k) pairs[k] += pairs[k + half];
+  return pairs[0][0] + pairs[0][1];
 }
 
 inline double dot(const double* a, const double* b, Index n) {
   Vector<double> sums{};
   Index i = 0;
   for (; i + LANES<double> <= n; i += LANES<double>) sums += load(a + i) * load(b + i);
-  double sum = total<double>(sums);
+  double sum = folded(sums);
   for (; i < n; ++i) sum += a[i] * b[i];
   return sum;
 }
@@ -120,22 +108,9 @@ inline void quadratic_forms(double* out, const double* g, Rows<double> u) {
   }
 }
 
-using Lanes = Vector<double>;
-constexpr Index WIDE = LANES<double>;
-
 template <class T>
 inline T square(T x) {
   return x * x;
-}
-
-// The sum of the lanes, by halves.
-inline double folded(Lanes v) {
-  typedef double Two __attribute__((vector_size(16)));
-  Two pairs[WIDE / 2];
-  std::memcpy(pairs, &v, sizeof v);
-  for (Index half = WIDE / 4; half > 0; half /= 2)
-    for (Index k = 0; k < half; ++k) pairs[k] += pairs[k + half];
-  return pairs[0][0] + pairs[0][1];
 }
 
 inline Lanes root(Lanes x) {

@@ -15,10 +15,7 @@ void interpolate(nb::handle function, Places grid, In<-1, -1> points, Array<doub
               Index(out.shape(0)) == count && rows <= 1 + f.axes && Index(out.shape(2)) == f.size,
           "the points or the output do not suit the function");
   for (Index k = 0; k < count; ++k) require(size_t(grid(k)) < f.grids.size(), "no such grid");
-  auto run = interpolate_baseline;
-#if defined(__x86_64__)
-  if (vector_bytes() >= 32) run = interpolate_avx2;
-#endif
+  const auto run = FOR_CHOSEN_ISA(interpolate);
   nb::gil_scoped_release released;
   run(f, count, grid.data(), points.data(), Index(points.shape(1)), rows, out.data());
 }
@@ -40,10 +37,7 @@ void add_signals(In<-1, 3, -1> axes, In<-1, -1, -1> functions, Places starts, In
   const Fascicles all{Index(count), voxel.data(), coordinates.data(), direction.data(),
                       alignment.data(), fan.data(), odf ? odf->data() : nullptr,
                       odf ? Index(odf->shape(1)) : 0, signal.data()};
-  auto run = signals_baseline;
-#if defined(__x86_64__)
-  if (vector_bytes() >= 32) run = signals_avx2;
-#endif
+  const auto run = FOR_CHOSEN_ISA(signals);
   nb::gil_scoped_release released;
   run(encoding, expansion, means, all);
 }

@@ -6,8 +6,8 @@
 namespace spinprint {
 namespace {
 
-void signals(const Encoding& encoding, const Expansion& e, const Curves& watson,
-             const Fascicles& all) {
+void add_signals(const Encoding& encoding, const Expansion& e, const Curves& watson,
+                 const Fascicles& all) {
   Matrix rows, pattern, harmonics;
   Index orders = 0;
   while (all.odf && orders < e.orders() && harmonics_below(orders + 1) <= all.harmonics) ++orders;

@@ -79,7 +79,7 @@ class Cells {
   }
 
  private:
-  static constexpr double NEGLIGIBLE = 7;  // the logarithm of the whole mass over a cell's
+  static constexpr double NEGLIGIBLE = 6.5;  // the logarithm of the whole mass over a cell's
   static constexpr double HEAVIEST = 1e3;  // a weight's upper bound, for a signal of size 1
   static constexpr int MOST_TANGENTS = 6;
 
@@ -92,7 +92,7 @@ class Cells {
   Tangent<Lanes> tangent;
   Box box;
   Matrix found;
-  Buffer<Lanes> first, second, values, slopes, spread, bin_mass;
+  Buffer<Lanes> first, second, values, slopes, bin_mass;
   Lanes log_mass, tangent_error;
   bool present = true;
   double mass = 0, reference = 0, heaviest = 0;
@@ -109,7 +109,7 @@ class Cells {
   }
 
   // Sets the bounds, the first sites, the prior and the centres' tangents of the chosen cells.
-  void open(const Tissue& t) {
+  void open(const Tissue& t, const Reduced& reduced) {
     Lanes volume = splat(1.0);
     log_mass = tangent_error = Lanes{};
     for (Index c = 0; c < layout.compartments; ++c) {
@@ -118,7 +118,7 @@ class Cells {
       const Index weight = layout.first_weight + c;
       const bool absent = c == 0 && !present;
       for (Index lane = 0; lane < WIDE; ++lane) {
-        tangent.set(c, lane, &own.cell_tangents[at[lane] * size]);
+        tangent.set(reduced, c, lane, &own.cell_tangents[at[lane] * size]);
         if (absent) continue;
         log_mass[lane] += own.cell_log_mass[at[lane]];
         tangent_error[lane] += own.cell_error[at[lane]] * greater(t.unknowns[weight], 0.1);
@@ -174,7 +174,7 @@ class Cells {
     const double scale = to_noise(variance);
     for (Index k = 0; k < count; k += WIDE) {
       for (Index lane = 0; lane < WIDE; ++lane) choose(lane, lesser(k + lane, count - 1));
-      open(t), tangent.linearise(reduced), box.solve(tangent);
+      open(t, reduced), tangent.linearise(reduced), box.solve(tangent);
       Lanes left = tangent.chi_square, outside{};
       for (Index i = 0; i < n; ++i) {
         left -= tangent.gradient[i] * (box.mean[i] - tangent.point[i]);
@@ -192,15 +192,15 @@ class Cells {
   }
 
   // Moves the tangents to `box.mean`. Where the move is short, their slopes stay as they are.
-  void move_tangents(double scale) {
+  void move_tangents(const Reduced& reduced, double scale) {
     Lanes furthest{};
     for (Index i = 0; i < layout.axis.back(); ++i)
       furthest = greater(furthest, square((box.mean[i] - tangent.point[i]) / (box.high[i] - box.low[i])));
     const Lanes error = 4.0 * furthest * tangent_error * scale;
     for (Index c = 0; c < layout.compartments; ++c)
       for (Index i = layout.axis[c], a = 1; i < layout.axis[c + 1]; ++i, ++a)
-        for (Index j = layout.row[c]; j < layout.row[c + 1]; ++j)
-          tangent.coordinates[j] += (box.mean[i] - tangent.point[i]) * tangent.coordinates[a * layout.rows + j];
+        for (Index j = reduced.first[c]; j < reduced.first[c + 1]; ++j)
+          tangent.coordinates[j * tangent.SLOTS] += (box.mean[i] - tangent.point[i]) * tangent.coordinates[j * tangent.SLOTS + a];
     for (Index i = 0; i < n; ++i) tangent.point[i] = box.mean[i];
     for (Index lane = 0; lane < WIDE; ++lane)
       for (Index c = !present; c < layout.compartments && error[lane] > 0.15; ++c) {
@@ -210,20 +210,20 @@ class Cells {
         for (Index a = 0; a < own.axes(); ++a) point[a] = tangent.point[layout.axis[c] + a][lane];
         found.resize(1 + own.axes(), own.coordinates.stride);
         interpolate(found[0], own.coordinates, own.cell_grid[cell[c * WIDE + lane]], point);
-        tangent.set(c, lane, found[0]);
+        tangent.set(reduced, c, lane, found[0]);
       }
   }
 
   void refine(const Tissue& t, const Reduced& reduced, double variance, const Index* joint, Index count) {
     for (Index lane = 0; lane < WIDE; ++lane) choose(lane, joint[lesser(lane, count - 1)]);
-    open(t);
+    open(t, reduced);
     for (Index i = 0; i < n; ++i)
       for (Index lane = 0; lane < WIDE; ++lane) box.mean[i][lane] = start[joint[lesser(lane, count - 1)] * n + i];
     const double scale = to_noise(variance), needed = mass > 0 ? reference + std::log(mass) - NEGLIGIBLE : -INFINITE;
     Lanes before = splat(-INFINITE);
     for (int k = 0; k < MOST_TANGENTS; ++k) {
       for (Index i = 0; i < n; ++i) box.mean[i] = lesser(greater(box.mean[i], box.low[i]), box.high[i]);
-      move_tangents(scale), tangent.linearise(reduced), box.solve(tangent), box.sweep();
+      move_tangents(reduced, scale), tangent.linearise(reduced), box.solve(tangent), box.sweep();
       const Lanes now = log_mass + box.log_integral, change = greater(now - before, before - now);
       const double level = greater(needed + NEGLIGIBLE, -least<double>(-now));
       // It goes on while a cell's change is a visible share of the whole mass.
@@ -283,13 +283,13 @@ class Cells {
     for (Index j = 0; j < reduced.rows; ++j) values[out.first_coordinate + j] = tangent.x[j];
     for (Index i = 0; i < n; ++i) {
       const Lanes step = box.mean[i] - tangent.point[i];
-      for (Index j = layout.row[tangent.owner[i]]; j < layout.row[tangent.owner[i] + 1]; ++j) {
+      for (Index j = reduced.first[tangent.owner[i]]; j < reduced.first[tangent.owner[i] + 1]; ++j) {
         const Index row = out.first_coordinate + j;
         values[row] += step * (slopes[row * n + i] = tangent.slopes[i * layout.rows + j]);
       }
     }
     for (size_t e = 0; e < reduced.extra.size(); ++e) {
-      const Index row = out.first_coordinate + layout.rows + e;
+      const Index row = out.first_coordinate + reduced.first.back() + e;
       values[row] = box.mean[reduced.extra[e]], slopes[row * n + reduced.extra[e]] = splat(1.0);
     }
   }
@@ -308,19 +308,12 @@ class Cells {
     if (heaviest > reference + 30) rescale(out, std::exp(reference - heaviest)), reference = heaviest;
     const Lanes weight = log_mass - reference > -600.0 ? exponential(log_mass - reference) : Lanes{};
     find_rows(out, reduced);
-    spread.reserve(n), mass += folded(weight);
+    mass += folded(weight);
     for (Index i = 0; i < out.size; ++i) {
       if (is_first) origin[i] = std::isfinite(values[i][0]) ? values[i][0] : 0;
       values[i] -= origin[i];
-      const Lanes weighted = weight * values[i];
-      first[i] += weight > 0.0 ? weighted : Lanes{};
-      for (Index k = 0; k < n; ++k)
-        spread[k] = weight * Tangent<Lanes>::product(&box.covariance[k * n], &slopes[i * n], n);
-      for (Index j = 0; j <= i; ++j) {
-        const Lanes term = weighted * values[j] + Tangent<Lanes>::product(&spread[0], &slopes[j * n], n);
-        second[i * out.size + j] += weight > 0.0 ? term : Lanes{};
-      }
     }
+    add_products(weight, out.size);
     for (Index c = 0; c < layout.compartments; ++c)
       for (Index lane = 0; lane < count; ++lane) {
         const Compartment& own = problem.compartments[c];
@@ -329,6 +322,26 @@ class Cells {
         for (Index b = 0; b < bins && !out.evidence.empty() && (c || present) && weight[lane] > 0; ++b)
           out.evidence[first_class[c] + own.cell_class[at] * bins + b] += weight[lane] * (bins > 1 ? bin_mass[b][lane] : 1);
       }
+  }
+
+  // With the number of unknowns known to the compiler, a row's covariances stay in registers.
+  template <int N = 1>
+  void add_products(Lanes weight, Index size) {
+    if constexpr (N <= 10)
+      if (n > N) return add_products<N + 1>(weight, size);
+    const Index count = N <= 10 ? N : n;
+    const Lanes *covariance = &box.covariance[0], *slope = &slopes[0], *value = &values[0];
+    Lanes spread[N <= 10 ? N : 128];
+    for (Index i = 0; i < size; ++i) {
+      const Lanes weighted = weight * value[i];
+      first[i] += weight > 0.0 ? weighted : Lanes{};
+      for (Index k = 0; k < count; ++k) spread[k] = weight * Tangent<Lanes>::product(covariance + k * count, slope + i * count, count);
+      Lanes* sums = &second[i * size];
+      for (Index j = 0; j <= i; ++j) {
+        const Lanes term = weighted * value[j] + Tangent<Lanes>::product(spread, slope + j * count, count);
+        sums[j] += weight > 0.0 ? term : Lanes{};
+      }
+    }
   }
 
   void rescale(Moments& out, double factor) {

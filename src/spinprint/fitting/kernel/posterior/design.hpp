@@ -50,6 +50,14 @@ class Design {
   Design(const Problem& p, const Layout& l)
       : encoding(p.encoding), problem(p), layout(l), width(p.encoding.width), tangent(p, l) {
     for (const Compartment& c : p.compartments) expansions.push_back(c.expansion);
+    const double repeats = std::accumulate(p.repeats.begin(), p.repeats.end(), 0.0);
+    for (const Compartment& c : p.compartments) {
+      const Interpolant& f = c.coordinates;
+      Doubles& own = reach.emplace_back(f.size, 0.0);
+      for (size_t k = 0; k < f.values.size(); ++k)
+        if (Index j = k % f.stride; j < f.size) own[j] = greater(own[j], repeats * square(f.values[k]));
+    }
+    for (double each : p.repeats) root_repeats.push_back(std::sqrt(each));
     fitted.zeros(1, width), weights.zeros(2, width);
     find_harmonics();
   }
@@ -78,6 +86,27 @@ class Design {
     find_harmonics();
   }
 
+  // Keeps the coordinates that can change χ² at this variance. The others stay in the signal, at
+  // the values that they have in the tissue.
+  void choose_coordinates(const Tissue& t, double variance) {
+    constexpr double LEAST_CHANGE = 0.02;
+    const Expansion& e = expansions[0];
+    Index orders = !t.present ? 0 : t.lobes.empty() ? 1 : e.orders();
+    while (harmonics_below(orders) < Index(t.odf.size())) ++orders;
+    reduced.source.clear(), reduced.first.assign(1, 0), starts.assign(1, 0);
+    for (Index l = 0; l < e.orders(); ++l) {
+      for (Index j = e.starts[l]; j < e.starts[l + 1] && l < orders; ++j)
+        if (j == 0 || reach[0][j] > LEAST_CHANGE * variance) reduced.source.push_back(j);
+      starts.push_back(Index(reduced.source.size()));
+    }
+    for (Index c = 1; c < layout.compartments; ++c) {
+      reduced.first.push_back(Index(reduced.source.size()));
+      for (Index j = 0; j < expansions[c].size(); ++j)
+        if (j == 0 || reach[c][j] > LEAST_CHANGE * variance) reduced.source.push_back(j);
+    }
+    reduced.first.push_back(Index(reduced.source.size()));
+  }
+
   // With `derivatives` false, it finds only the signal and the residual.
   void evaluate(const Tissue& t, bool derivatives = true) {
     const LobeLayout at(problem, t);
@@ -86,11 +115,12 @@ class Design {
     for (Index a = 0; t.separate && a < layout.axis[1]; ++a) reduced.extra.push_back(a);
     if (t.separate) reduced.extra.push_back(layout.first_weight);
     if (!t.lobes.empty() && layout.alignment >= 0) reduced.extra.push_back(layout.alignment);
-    reduced.rows = layout.rows + Index(reduced.extra.size());
-    reduced.growth.assign(layout.rows, 0.0);
+    const Index kept = reduced.first.back();
+    reduced.rows = kept + Index(reduced.extra.size());
+    reduced.growth.assign(kept, 0.0);
     if (layout.alignment >= 0) reduced.alignment = t.unknowns[layout.alignment];
     target = orientations + reduced.rows;
-    rows.zeros(derivatives ? target + 4 : 0, width), fitted.zeros(1, width);
+    rows.zeros(derivatives || !t.lobes.empty() ? target + 4 : 0, width), fitted.zeros(1, width);
     prior_precision.assign(orientations, 1.0), prior_place.assign(orientations, 0.0);
     locate(t);
 
@@ -99,16 +129,15 @@ class Design {
     if (!t.odf.empty()) add_odf(t, derivatives);
     else if (!t.lobes.empty()) add_lobes(t, at);
     for (Index l = 1; l < used_orders && derivatives; ++l)
-      for (Index j = e.starts[l]; j < e.starts[l + 1]; ++j)
+      for (Index j = starts[l]; j < starts[l + 1]; ++j)
         for (Index layer = 0; layer < e.layers; ++layer)
-          add_product(rows[orientations + j], 1, e.function(j, layer), pattern[l * e.layers + layer]);
+          add_product(rows[orientations + j], 1, e.function(reduced.source[j], layer), pattern[l * e.layers + layer]);
     for (Index c = !t.present; c < layout.compartments; ++c) {
+      for (Index j = reduced.first[c]; j < (c ? reduced.first[c + 1] : starts[1]) && derivatives; ++j)
+        std::copy_n(expansions[c].function(reduced.source[j], 0), width, rows[orientations + j]);
       const bool added = c == 0 && !(t.odf.empty() && t.lobes.empty());
-      for (Index j = 0, row = layout.row[c]; j < expansions[c].starts[1]; ++j, ++row) {
-        const double* function = expansions[c].function(j, 0);
-        if (derivatives) std::copy_n(function, width, rows[orientations + row]);
-        if (!added) add_scaled(fitted[0], t.unknowns[layout.first_weight + c] * tangent.coordinates[row], function, width);
-      }
+      for (Index j = 0; j < expansions[c].starts[1] && !added; ++j)
+        add_scaled(fitted[0], t.unknowns[layout.first_weight + c] * coordinates[c][j], expansions[c].function(j, 0), width);
     }
     tangent.find_coordinates(reduced);
     weigh(derivatives);
@@ -117,16 +146,23 @@ class Design {
     if (!derivatives) return;
     // An extra column keeps only what the coordinates do not explain of its unknown's derivative.
     for (size_t k = 0; k < reduced.extra.size(); ++k)
-      for (Index j = 0; j < layout.row[1]; ++j)
-        add_scaled(rows[orientations + layout.rows + k], -tangent.slopes[reduced.extra[k] * layout.rows + j],
+      for (Index j = 0; j < reduced.first[1]; ++j)
+        add_scaled(rows[orientations + kept + k], -tangent.slopes[reduced.extra[k] * layout.rows + j],
                    rows[orientations + j], width);
     gram(products, rows, target + 1);
     measure_anisotropy();
-    odf = t.odf;
+    odf = t.odf, odf_precision = t.odf_precision;
   }
 
-  // Integrates the orientations out, for measurements of this variance.
-  void reduce(double variance) {
+  // Integrates the orientations out, for measurements of this variance. `trust` is the share of it
+  // that is no misfit. An ODF's harmonics may take up a misfit, so their prior widens with it.
+  void reduce(double variance, double trust) {
+    if (odf.size() > 6) {
+      penalty = 0;
+      for (Index l = 2; harmonics_below(l) < Index(odf.size()); ++l)
+        for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
+          penalty += (prior_precision[h - 1] = trust * odf_precision[l]) * square(prior_place[h - 1] = odf[h]);
+    }
     const Index size = target + 1;
     root.zeros(size, size);
     for (Index i = 0; i < size; ++i)
@@ -143,7 +179,7 @@ class Design {
     for (Index l = 2; harmonics_below(l) < Index(odf.size()); ++l) tie_prior_to_signal(l);
     told.assign(orientations, 0.0);
     log_occam = 0, determined = 0, reduced.rank = 0;
-    reduced.factor.zeros(reduced.rows, reduced.rows), reduced.pivot.clear(), reduced.target.clear();
+    reduced.factor.zeros(reduced.rows + 3, reduced.rows), reduced.pivot.clear(), reduced.target.clear();
     double volume = 1;
     for (Index k = 0; k < target; ++k) {
       const double pivot = root[k][k];
@@ -166,6 +202,7 @@ class Design {
       reduced.target.push_back(root[k][target] + dot(row, &tangent.x[0], reduced.rows));
     }
     log_occam += std::log(volume) / 2, determined -= holds_second;
+    reduced.target.resize(reduced.rank + 3, 0.0);
     reduced.rest = greater(root[target][target], 0.0);
   }
 
@@ -208,7 +245,9 @@ class Design {
   Index width, used_orders = 0;
   Tangent<double> tangent;  // the tissue's own coordinates
   Matrix rows, pattern, harmonics, weights, found, own_rows, own_pattern, change, sums;
-  Doubles prior_precision, prior_place, odf, told, growth_of_order;
+  std::vector<Doubles> coordinates, reach;  // compartment × function; reach: its largest squares
+  std::vector<Index> starts;                // the tissue's first kept coordinate of each order
+  Doubles root_repeats, prior_precision, prior_place, odf, odf_precision, told, growth_of_order;
 
   void find_harmonics() {
     if (problem.orientation == Orientation::ODF || problem.estimate_directions)
@@ -221,17 +260,18 @@ class Design {
 
   void locate(const Tissue& t) {
     std::copy(t.unknowns.begin(), t.unknowns.end(), &tangent.point[0]);
+    coordinates.resize(layout.compartments);
     for (Index c = 0; c < layout.compartments; ++c) {
       const Interpolant& f = problem.compartments[c].coordinates;
       found.resize(1 + f.axes, f.stride);
       interpolate(found[0], f, t.grid[c], t.unknowns.data() + layout.axis[c]);
-      tangent.set(c, 0, found[0]);
+      tangent.set(reduced, c, 0, found[0]), coordinates[c].assign(found[0], found[0] + f.size);
     }
   }
 
   void add_odf(const Tissue& t, bool derivatives) {
     const Expansion& e = expansions[0];
-    const double weight = t.unknowns[layout.first_weight], *z = &tangent.coordinates[0];
+    const double weight = t.unknowns[layout.first_weight], *z = coordinates[0].data();
     while (harmonics_below(used_orders) < Index(t.odf.size())) ++used_orders;
     odf_pattern(pattern, harmonics, e.layers, used_orders, t.odf.data());
     change.resize(1, width);
@@ -243,18 +283,15 @@ class Design {
         for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
           add_product(rows[h - 1], weight, change[0], harmonics[h * e.layers + layer]);
       }
-    for (Index l = 2; l < used_orders; ++l)
-      for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
-        prior_precision[h - 1] = t.odf_precision[l], prior_place[h - 1] = t.odf[h];
     if (layout.alignment >= 0 && used_orders > 1 && dot(&t.odf[1], &t.odf[1], 5) > 0)
-      for (Index j = e.starts[1]; j < e.starts[2]; ++j) reduced.growth[j] = 1 / reduced.alignment;
+      for (Index j = starts[1]; j < starts[2]; ++j) reduced.growth[j] = 1 / reduced.alignment;
   }
 
   // The prior of an order is on the signal that its harmonics make, so that its size says nothing
   // of the tissue: a stronger response counts against the prior as larger harmonics do.
   void tie_prior_to_signal(Index l) {
     const Index first = harmonics_below(l), count = 4 * l + 1;
-    const Index begin = expansions[0].starts[l], end = expansions[0].starts[l + 1];
+    const Index begin = starts[l], end = starts[l + 1];
     Doubles& by = growth_of_order;  // the derivative of the response's logarithm by each coordinate
     by.assign(end - begin, 0.0);
     for (Index i = begin; i < end; ++i)
@@ -315,11 +352,11 @@ class Design {
         convolve(change[0], e, own_pattern, e.orders(), found[1 + a]);
         take(at.tissue + a, own * r.by_logit[a], change[0], lobe.tissue[a], TISSUE_SD);
         add_scaled(sums[2 + a], 1, rows[first + at.tissue + a], width);
-        add_scaled(rows[orientations + layout.rows + a], own * r.by_mean[a], change[0], width);
+        add_scaled(rows[orientations + reduced.first.back() + a], own * r.by_mean[a], change[0], width);
       }
     }
     add_scaled(fitted[0], weight, sums[0], width);
-    if (t.separate) std::copy_n(sums[0], width, rows[orientations + layout.rows + axes]);
+    if (t.separate) std::copy_n(sums[0], width, rows[orientations + reduced.first.back() + axes]);
     for (Index k = 0; k < count && count > 1; ++k) {
       const Index first = k * at.size;
       const double centring = t.lobes[k].centring;
@@ -328,19 +365,20 @@ class Design {
       for (Index a = 0; a < axes; ++a) add_scaled(rows[first + at.tissue + a], -centring, sums[2 + a], width);
     }
     for (Index l = 1; l < e.orders(); ++l)
-      for (Index j = e.starts[l]; j < e.starts[l + 1] && mean[l] > 1e-9; ++j)
+      for (Index j = starts[l]; j < starts[l + 1] && mean[l] > 1e-9; ++j)
         reduced.growth[j] = slope[l] / mean[l];
   }
 
   // Turns the signal into its mean magnitude, and scales each measurement to the variance σ².
   void weigh(bool derivatives) {
     constexpr double LEAST_SLOPE = 0.2;  // a step from the floor stays finite
+    const double inverse = floor_sigma > 0 ? 1 / floor_sigma : 0;
     rss = 0;
     for (Index m = 0; m < encoding.measurements; ++m) {
       const double clean = fitted[0][m];
-      double scale = std::sqrt(problem.repeats[m]), slope = 1;
+      double scale = root_repeats[m], slope = 1;
       if (floor_sigma > 0 && clean < problem.rician.end * floor_sigma) {
-        const Reading rice(problem.rician, greater(clean / floor_sigma, 0.0));
+        const Reading rice(problem.rician, greater(clean * inverse, 0.0));
         fitted[0][m] = floor_sigma * rice.value(0), slope = greater(rice.value(1), LEAST_SLOPE);
         scale /= rice.value(2);
       } else if (floor_sigma > 0) {
@@ -356,7 +394,6 @@ class Design {
   }
 
   void measure_anisotropy() {
-    const Integers& starts = expansions[0].starts;
     auto squares = [&](Index end) {
       double sum = 0;
       for (Index i = starts[1]; i < end; ++i)

@@ -11,6 +11,8 @@ struct Errors {
   double noise;    // σ²
   double expected; // with the dictionary's error
   double whole;    // with the misfit too
+
+  double trust() const { return expected / whole; }
 };
 
 struct NoiseLevel {
@@ -62,7 +64,7 @@ class Solver {
     double rss_before = 0, penalty_before = 0, part = 1;
     set_bounds(t);
     for (int k = 0; k < most_steps; ++k) {
-      design.floor_sigma = h.floor_sigma, design.evaluate(t);
+      design.floor_sigma = h.floor_sigma, design.choose_coordinates(t, h.variance), design.evaluate(t);
       double penalty = design.penalty;
       for (Index i = 0; i < n; ++i) penalty += anchors.precision[i] * square(t.unknowns[i] - anchors.mean[i]);
       if (k && part > 0.2 && design.rss / h.variance + penalty > rss_before / h.variance + penalty_before + 2) {
@@ -70,8 +72,8 @@ class Solver {
         advance(t, point, step, part);
         continue;
       }
-      h.variance = level.errors(design.rss, h.freedom).whole;
-      design.reduce(h.variance);
+      const Errors errors = level.errors(design.rss, h.freedom);
+      penalty -= design.penalty, design.reduce(h.variance = errors.whole, errors.trust()), penalty += design.penalty;
       point = t.unknowns;
       optimiser.minimise(point, design.reduced, t.grid, anchors, 0.1, 8);
       design.follow(step, &optimiser.tangent.x[0]);
@@ -92,7 +94,7 @@ class Solver {
   }
 
   void pick_grids(Hypothesis& h) {
-    design.evaluate(h.tissue), design.reduce(h.variance);
+    design.choose_coordinates(h.tissue, h.variance), design.evaluate(h.tissue), design.reduce(h.variance, 1);
     cells.pick(h.tissue, design.reduced, h.variance);
   }
 
@@ -100,7 +102,8 @@ class Solver {
   // Returns whether the linear model of the orientations still holds there.
   bool integrate(Hypothesis& h, const Errors& errors, bool evidence) {
     Tissue& t = h.tissue;
-    design.floor_sigma = h.floor_sigma, design.evaluate(t), design.reduce(h.variance = errors.whole);
+    design.floor_sigma = h.floor_sigma, design.choose_coordinates(t, std::sqrt(errors.whole * errors.expected));
+    design.evaluate(t), design.reduce(h.variance = errors.whole, errors.trust());
     cells.integrate(moments, t, design.reduced, errors.whole, evidence);
     h.log_evidence = moments.log_evidence + log_occam(h), h.evidence = moments.evidence;
     const Integers grids = t.grid;
@@ -113,6 +116,8 @@ class Solver {
     summary.write(h.estimates, t, moments, errors.whole, errors.noise / errors.whole);
     h.freedom = greater(problem.encoding.measurements - design.determined - determined, 1.0);
     design.evaluate(t, !t.odf.empty() && !evidence);
+    for (Index l = 2, first = 6; first < Index(t.odf.size()); first = harmonics_below(++l))
+      design.penalty += errors.trust() * t.odf_precision[l] * dot(&t.odf[first], &t.odf[first], 4 * l + 1);
     h.rss = design.rss, h.fitted.assign(design.fitted[0], design.fitted[0] + problem.encoding.measurements);
     return grids == t.grid && std::abs(design.rss / errors.whole + design.penalty - predicted) < 1.5;
   }
@@ -177,11 +182,12 @@ class Solver {
       anchors.precision[i] = 1 / greater(m.at(row, row), 1e-14 * square(anchors.high[i] - anchors.low[i]));
     }
     const Reduced& from = design.reduced;
-    const double trust = errors.expected / errors.whole, scale = 1 / std::sqrt(trust);
+    const double trust = errors.trust(), scale = 1 / std::sqrt(trust);
     double determined = 0;
     sharper.rows = from.rows, sharper.rank = from.rank, sharper.pivot = from.pivot, sharper.extra = from.extra;
+    sharper.source = from.source, sharper.first = from.first;
     sharper.growth = from.growth, sharper.alignment = from.alignment;
-    sharper.factor.resize(from.rank, from.rows), sharper.target.resize(from.rank);
+    sharper.factor.zeros(from.rank + 3, from.rows), sharper.target.assign(from.rank + 3, 0.0);
     for (Index r = 0; r < from.rank; ++r) {
       const double *row = from.factor[r], mean = dot(row, &m.mean[m.first_coordinate], from.rows);
       set_scaled(sharper.factor[r], scale, row, from.factor.stride);

@@ -104,10 +104,7 @@ void fit(const Problem& p, In<-1, -1> signal, In<-1, 3> noise, std::optional<In<
   const Batch batch{Index(count), signal.data(), noise.data(), deviation ? deviation->data() : nullptr,
                     direction.data(), fan.data(), odf.data(), grid.data(), estimates.data(), fitted.data(),
                     quality.data(), evidence ? evidence->data() : nullptr};
-  auto run = posteriors_baseline;
-#if defined(__x86_64__)
-  if (const int bytes = vector_bytes(); bytes > 16) run = bytes == 64 ? posteriors_avx512 : posteriors_avx2;
-#endif
+  const auto run = FOR_CHOSEN_ISA(posteriors);
   nb::gil_scoped_release released;
   run(p, batch);
 }

@@ -13,7 +13,8 @@ class NonNegative {
   std::vector<Index> active;
   Doubles weight;  // of the active atoms
 
-  void solve(const Matrix& normal, const double* target, const Matrix& atoms) {
+  // It stops once two atoms in a row have each lowered the sum of squares by less than `enough`.
+  void solve(const Matrix& normal, const double* target, const Matrix& atoms, double enough) {
     const Index size = atoms.rows, width = normal.stride, most = lesser<Index>(size, 96);
     const Rows<double> equations{normal[0], size, width};
     active.clear(), weight.clear();
@@ -21,16 +22,18 @@ class NonNegative {
     for (auto* each : {&rest, &atom}) each->resize(width);
     for (auto* each : {&projection, &trial}) each->resize(most);
     gradient.resize(atoms.stride);
-    double first = 0;
+    double explained = 0;
+    int idle = 0;
     for (Index step = 0; step < 4 * most && Index(active.size()) < most; ++step) {
       const Index k = Index(active.size());
       combine(rest.data(), width, weight.data(), 1, Rows<double>{images[0], k, width});
       for (Index r = 0; r < size; ++r) rest[r] = target[r] - rest[r];
       combine(gradient.data(), atoms.stride, rest.data(), 1, atoms.all());
       for (Index j : active) gradient[j] = 0;
-      const Index best = std::max_element(gradient.begin(), gradient.end()) - gradient.begin();
-      first = greater(first, gradient[best]);
-      if (!(gradient[best] > 1e-7 * first)) break;
+      Lanes top = load(gradient.data());
+      for (Index j = WIDE; j < atoms.stride; j += WIDE) top = greater(top, load(&gradient[j]));
+      const Index best = std::find(gradient.begin(), gradient.end() - 1, -least<double>(-top)) - gradient.begin();
+      if (!(gradient[best] > 0)) break;
 
       for (Index r = 0; r < size; ++r) atom[r] = atoms[r][best];
       combine(images[k], width, atom.data(), 1, equations);
@@ -41,6 +44,8 @@ class NonNegative {
       for (Index valid = k; (valid = advance(valid)) >= 0;) {
       }
       if (active.empty() || active.back() != best) break;
+      const double before = std::exchange(explained, dot(projection.data(), weight.data(), Index(weight.size())));
+      if ((idle = explained - before < enough ? idle + 1 : 0) == 2) break;
     }
   }
 

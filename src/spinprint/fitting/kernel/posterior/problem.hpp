@@ -85,8 +85,6 @@ struct Batch {
   double* evidence;  // voxel × (tissue class × bin, then each pool's classes): mass; may be null
 };
 
-void posteriors_baseline(const Problem& problem, const Batch& batch);
-void posteriors_avx2(const Problem& problem, const Batch& batch);
-void posteriors_avx512(const Problem& problem, const Batch& batch);
+FOR_EACH_ISA(void posteriors(const Problem& problem, const Batch& batch);)
 
 }  // namespace spinprint

@@ -10,8 +10,11 @@ namespace spinprint {
 namespace {
 
 struct Reduced {
+  // Only the coordinates that the signal can tell are kept. These are each one's place among its
+  // compartment's, and the first of each compartment.
+  std::vector<Index> source, first;
   Index rows = 0, rank = 0;
-  Matrix factor;             // rank × rows, zero left of each row's pivot
+  Matrix factor;             // rank × rows, padded with rows of zeros, and zero left of each row's pivot
   std::vector<Index> pivot;  // rank
   Doubles target;
   double rest = 0;
@@ -50,22 +53,23 @@ inline T invert(T* a, Index n) {
 // The reduced likelihood, linear about one point.
 template <class T>
 struct Tangent {
+  static constexpr Index SLOTS = 1 + MAX_AXES;
+
   const Problem& problem;
   const Layout& layout;
   Buffer<T> point;        // unknown
-  Buffer<T> coordinates;  // (1 + MAX_AXES) × row: each compartment's at weight 1, then slopes
+  Buffer<T> coordinates;  // row × SLOTS: the value at weight 1, then its slopes
   Buffer<T> x;            // row
   Buffer<T> slopes;       // unknown × row, set within the rows of the unknown's compartment
-  Buffer<T> columns;      // unknown × rank: factor · slopes
-  Buffer<T> residual;     // rank
+  Buffer<T> columns;      // unknown × 4: some rows of factor · slopes
   Buffer<T> hessian, gradient;
   T chi_square{};
   std::vector<Index> owner;  // unknown: its compartment
 
   Tangent(const Problem& p, const Layout& l) : problem(p), layout(l) {
     const Index n = l.unknowns, rows = l.rows + n;
-    point.zeros(n), coordinates.zeros((1 + MAX_AXES) * l.rows), x.zeros(rows);
-    slopes.zeros(n * l.rows), columns.zeros(n * rows), residual.zeros(rows);
+    point.zeros(n), coordinates.zeros(SLOTS * l.rows), x.zeros(rows);
+    slopes.zeros(n * l.rows), columns.zeros(4 * n);
     hessian.zeros(n * n), gradient.zeros(n);
     owner.assign(n, 0);
     for (Index c = 0; c < l.compartments; ++c) {
@@ -75,12 +79,13 @@ struct Tangent {
   }
 
   // Takes a compartment's coordinates and slopes, as `interpolate` writes them, into one lane.
-  void set(Index c, Index lane, const double* from) {
+  void set(const Reduced& reduced, Index c, Index lane, const double* from) {
     const Interpolant& f = problem.compartments[c].coordinates;
     constexpr Index lanes = sizeof(T) / sizeof(double);
-    for (Index a = 0; a <= f.axes; ++a) {
-      double* to = reinterpret_cast<double*>(&coordinates[a * layout.rows + layout.row[c]]) + lane;
-      for (Index j = 0; j < f.size; ++j) to[j * lanes] = from[a * f.stride + j];
+    for (Index j = reduced.first[c], end = reduced.first[c + 1], axes = f.axes; j < end; ++j) {
+      double* to = reinterpret_cast<double*>(&coordinates[j * SLOTS]) + lane;
+      const double* own = from + reduced.source[j];
+      for (Index a = 0; a <= axes; ++a) to[a * lanes] = own[a * f.stride];
     }
   }
 
@@ -90,44 +95,45 @@ struct Tangent {
     for (Index c = 0; c < layout.compartments; ++c) {
       const T weight = point[layout.first_weight + c];
       const Index first = layout.axis[c], axes = layout.axis[c + 1] - first;
-      for (Index j = layout.row[c]; j < layout.row[c + 1]; ++j) {
-        const T grown = 1.0 + reduced.growth[j] * change, scale = weight * grown;
-        slopes[(layout.first_weight + c) * rows + j] = grown * coordinates[j];
-        x[j] = scale * coordinates[j];
-        for (Index a = 0; a < axes; ++a)
-          slopes[(first + a) * rows + j] = scale * coordinates[(1 + a) * rows + j];
-        if (c == 0 && layout.alignment >= 0)
-          slopes[layout.alignment * rows + j] = weight * reduced.growth[j] * coordinates[j];
+      for (Index j = reduced.first[c]; j < reduced.first[c + 1]; ++j) {
+        const T grown = 1.0 + reduced.growth[j] * change, scale = weight * grown, *own = &coordinates[j * SLOTS];
+        slopes[(layout.first_weight + c) * rows + j] = grown * own[0];
+        x[j] = scale * own[0];
+        for (Index a = 0; a < axes; ++a) slopes[(first + a) * rows + j] = scale * own[1 + a];
+        if (c == 0 && layout.alignment >= 0) slopes[layout.alignment * rows + j] = weight * reduced.growth[j] * own[0];
       }
     }
-    for (size_t e = 0; e < reduced.extra.size(); ++e) x[rows + e] = point[reduced.extra[e]];
+    for (size_t e = 0; e < reduced.extra.size(); ++e) x[reduced.first.back() + e] = point[reduced.extra[e]];
   }
 
   // Sets χ² at the point, and the lower triangle and right-hand side of the normal equations.
   void linearise(const Reduced& reduced) {
     find_coordinates(reduced);
-    const Index rank = reduced.rank, n = layout.unknowns;
+    const Index rank = reduced.rank, n = layout.unknowns, stride = reduced.factor.stride;
     chi_square = T{};
-    for (Index r = 0; r < rank; ++r) {
+    for (Index i = 0; i < n; ++i) gradient[i] = T{}, std::fill_n(&hessian[i * n], i + 1, T{});
+    // Four rows of the factor at a time keep the multipliers busy.
+    for (Index r = 0; r < rank; r += 4) {
       const double* f = reduced.factor[r];
-      const Index pivot = reduced.pivot[r];
-      T left = reduced.target[r] - T{};
-      for (Index j = pivot; j < reduced.rows; ++j) left -= f[j] * x[j];
-      residual[r] = left, chi_square += left * left;
-      for (Index i = 0; i < n; ++i) {
-        const T* own = &slopes[i * layout.rows];
-        T sum{};
-        for (Index j = greater(pivot, layout.row[owner[i]]), end = layout.row[owner[i] + 1]; j < end; ++j)
-          sum += f[j] * own[j];
-        columns[i * rank + r] = sum;
-      }
+      auto multiply = [&](T* out, const T* by, Index begin, Index end) {
+        T sums[4] = {};
+        for (Index j = greater(begin, reduced.pivot[r]); j < end; ++j)
+          for (int k = 0; k < 4; ++k) sums[k] += f[k * stride + j] * by[j];
+        for (int k = 0; k < 4; ++k) out[k] = sums[k];
+      };
+      T left[4];
+      multiply(left, &x[0], 0, reduced.rows);
+      for (int k = 0; k < 4; ++k) left[k] = reduced.target[r + k] - left[k], chi_square += left[k] * left[k];
+      for (Index i = 0; i < n; ++i)
+        multiply(&columns[4 * i], &slopes[i * layout.rows], reduced.first[owner[i]], reduced.first[owner[i] + 1]);
       for (size_t e = 0; e < reduced.extra.size(); ++e)
-        columns[reduced.extra[e] * rank + r] += f[layout.rows + e];
-    }
-    for (Index i = 0; i < n; ++i) {
-      gradient[i] = product(&columns[i * rank], &residual[0], rank);
-      for (Index j = 0; j <= i; ++j)
-        hessian[i * n + j] = product(&columns[i * rank], &columns[j * rank], rank);
+        for (int k = 0; k < 4; ++k) columns[4 * reduced.extra[e] + k] += f[k * stride + reduced.first.back() + e];
+      for (Index i = 0; i < n; ++i) {
+        const T a = columns[4 * i], b = columns[4 * i + 1], c = columns[4 * i + 2], d = columns[4 * i + 3];
+        gradient[i] += a * left[0] + b * left[1] + c * left[2] + d * left[3];
+        for (Index j = 0; j <= i; ++j)
+          hessian[i * n + j] += a * columns[4 * j] + b * columns[4 * j + 1] + c * columns[4 * j + 2] + d * columns[4 * j + 3];
+      }
     }
   }
 
@@ -160,7 +166,7 @@ class Optimiser {
       const Interpolant& f = tangent.problem.compartments[c].coordinates;
       found.resize(1 + f.axes, f.stride);
       interpolate(found[0], f, grid[c], point.data() + tangent.layout.axis[c]);
-      tangent.set(c, 0, found[0]);
+      tangent.set(reduced, c, 0, found[0]);
     }
     tangent.linearise(reduced);
   }

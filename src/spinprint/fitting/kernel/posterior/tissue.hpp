@@ -17,14 +17,14 @@ constexpr double SHARE_SD = 1.2, ALIGNMENT_SD = 1.5, TISSUE_SD = 1.5;
 // alignment, and the weights. The rest, the orientations, are integrated as a Gaussian.
 struct Layout {
   Index compartments, alignment = -1, first_weight, unknowns = 0, rows = 0;
-  std::vector<Index> axis, row;  // each compartment's first parameter, and its first coordinate
+  std::vector<Index> axis;  // each compartment's first parameter
 
   explicit Layout(const Problem& problem) : compartments(Index(problem.compartments.size())) {
     for (const Compartment& c : problem.compartments) {
       axis.push_back(std::exchange(unknowns, unknowns + c.axes()));
-      row.push_back(std::exchange(rows, rows + c.expansion.size()));
+      rows += c.expansion.size();
     }
-    axis.push_back(unknowns), row.push_back(rows);
+    axis.push_back(unknowns);
     if (problem.orientation == Orientation::DISPERSED || problem.orientation == Orientation::ODF)
       alignment = unknowns++;
     first_weight = std::exchange(unknowns, unknowns + compartments);

@@ -54,6 +54,7 @@ class VoxelFit {
       }
     t.unknowns[layout.first_weight] = 0.9;
     if (layout.alignment >= 0) t.unknowns[layout.alignment] = 0.6;
+    h.variance = 0.01;  // it only decides which coordinates the first step uses
     h.freedom = problem.encoding.measurements, h.log_prior = std::log(COUNT_PRIOR[1]);
     if (!problem.rician.values.empty() && !std::isnan(solver.level.sigma)) h.floor_sigma = solver.level.sigma;
     return h;
@@ -281,9 +282,11 @@ class VoxelFit {
 
   void write_odf(Index v, Hypothesis& h) {
     Design& design = solver.design;
-    const double free_harmonics = design.determined;
-    if (hypotheses.size() > 1) design.floor_sigma = h.floor_sigma, design.evaluate(h.tissue), design.reduce(errors.whole);
-    h.freedom += hypotheses.size() > 1 ? design.determined : free_harmonics;
+    if (&h != &hypotheses.back()) {
+      design.floor_sigma = h.floor_sigma, design.choose_coordinates(h.tissue, errors.whole);
+      design.evaluate(h.tissue), design.reduce(errors.whole, errors.trust());
+    }
+    h.freedom += design.determined;
     odf.constrain(design, h.tissue, errors.expected);
     const Index size = harmonics_below(Index(problem.order_size.size()));
     odf.harmonics(h.tissue.odf, size);
@@ -294,11 +297,6 @@ class VoxelFit {
     std::copy_n(odf.peak().data(), 3, batch.direction + v * MAX_FASCICLES * 3);
   }
 };
-
-void posteriors(const Problem& problem, const Batch& batch) {
-  VoxelFit voxel(problem, batch);
-  for (Index v = 0; v < batch.count; ++v) voxel.fit(v);
-}
 
 }  // namespace
 }  // namespace spinprint

@@ -58,12 +58,9 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
   const Voxels voxels{Index(count), signal.data(), direction.data(),
                       deviation ? deviation->data() : nullptr, own_water.data(), sigma.data(), explained.data(),
                       entry.data(), weight.data(), residual.data(),  moments.data()};
-  [[maybe_unused]] const int bytes = vector_bytes();
+  const auto run = FOR_CHOSEN_ISA(search);
   nb::gil_scoped_release released;
-#if defined(__x86_64__)
-  if (bytes >= 32) return search_avx2(model, voxels);
-#endif
-  search_baseline(model, voxels);
+  run(model, voxels);
 }
 
 }  // namespace

@@ -42,7 +42,6 @@ struct Voxels {
   double* moments;          // voxel × 2 × parameter × 2: posterior mean and spread
 };
 
-void search_baseline(const Model& model, const Voxels& voxels);
-void search_avx2(const Model& model, const Voxels& voxels);
+FOR_EACH_ISA(void search(const Model& model, const Voxels& voxels);)
 
 }  // namespace spinprint

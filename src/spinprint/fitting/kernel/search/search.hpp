@@ -43,7 +43,7 @@ Mixture mix(const std::array<const double*, 3>& atoms, const double* y, Index n)
   return best;
 }
 
-void search(Model model, const Voxels& voxels) {
+void search_all(Model model, const Voxels& voxels) {
   const Index n = model.measurements;
   const bool water = dot(model.water, model.water, n) > 0;
   std::array<Fascicle, 2> fascicles{Fascicle(model), Fascicle(model)};
