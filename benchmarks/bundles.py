@@ -65,7 +65,7 @@ def against_gamma() -> None:
 PARTS = {
     "targets": lambda: pack_each((0.7, 0.04, 30), (0.6, 0.15, 30)),
     "densest": lambda: pack_each((0.77, 0.04, 30), (0.68, 0.15, 30), (0.9, 0.04, 30)),
-    "large": lambda: pack_each((0.7, 0.04, 100)),
+    "large": lambda: pack_each((0.7, 0.04, 60), (0.7, 0.04, 100)),
     "ripple": ripple,
     "gamma": against_gamma,
 }

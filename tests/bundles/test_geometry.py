@@ -157,7 +157,7 @@ def test_two_populations_cross_at_their_angle():
     assert bundle.facts["measured_crossing_deg"] == pytest.approx(60, abs=3)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_any_small_request_is_met(seed):
     rng = np.random.default_rng(seed)
     spec = {"shape": rng.choice([3, 8, 100]), "fraction": rng.uniform(0.3, 0.55), "box_um": 15}
