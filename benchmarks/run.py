@@ -17,6 +17,7 @@ NAMES = [
     "maps",
     "mcf",
     "packing",
+    "bundles",
     "cells",
     "tissue",
     "scale",

@@ -6,15 +6,30 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from workflow.building import build
 
+import spinprint
 from spinprint.cli import main
 from spinprint.solvers import mcf
 from spinprint.solvers.pde.water import Water
 from spinprint.solvers.walk import accuracy, readout
-from spinprint.validation import STUDIES, cable, cells, density, hybrid, solver, steps, voxel_size
+from spinprint.substrates.bundles.kind import BundleKind
+from spinprint.validation import (
+    STUDIES,
+    cable,
+    cells,
+    density,
+    dispersion,
+    hybrid,
+    solver,
+    steps,
+    voxel_size,
+)
 from spinprint.validation.study import Check, Options
 
 OPTIONS = Options(threads=1, backend="cpu")
+PACKS = {"kind": "gamma", "shape": 4, "mean_radius_um": 2, "count": 20}
+PACKS |= {"fraction": [0.15, 0.3, 0.45, 0.6], "diffusivity_um2_ms": [1.6, 2, 2.4]}
 SMALL = {
     "density": (density, density.Size((500, 5000, 50_000), 1, 1000, 0.25, 20)),
     "hybrid": (hybrid, hybrid.Size(0.2, 20, ("hexagonal",))),
@@ -23,6 +38,10 @@ SMALL = {
     "steps": (steps, steps.Size(0.006, 0.02, 0.2, (1.4, 2), ("dense lattice", "pore", "mask"))),
     "solver": (solver, solver.Size(0.001, ("dense square",))),
     "cable": (cable, cable.Size(0.008, ("neuron", "soma of tubes"))),
+    "dispersion": (
+        dispersion,
+        dispersion.Size((0.3, 0.5), (0.05, 0.2), (0,), 0.02, 40, 2, 32, PACKS),
+    ),
 }
 
 
@@ -34,6 +53,15 @@ def failures(study, *arguments, **changes):
 def validate(monkeypatch, folder, study, *flags):
     monkeypatch.setattr(SMALL[study][0], "QUICK", SMALL[study][1])
     return main(["validate", study, "--out", str(folder), "--threads", "1", *flags])
+
+
+@pytest.fixture(autouse=True)
+def _dictionaries_are_built_in_this_process(monkeypatch):
+    def built(settings, cores):
+        build(settings | {"simulation": {"standard_error": 0.01}})
+        return spinprint.open_dictionary(settings["output"])
+
+    monkeypatch.setattr(spinprint, "build", built)
 
 
 @pytest.fixture(autouse=True)
@@ -141,3 +169,10 @@ def test_a_figure_that_is_not_a_number_fails():
 def test_bad_options_are_refused(flags, message, capsys):
     assert main(["validate", *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_dispersion_fails_if_bundles_ignore_their_odi(monkeypatch):
+    request = BundleKind._request.fget
+    monkeypatch.setattr(BundleKind, "_request", property(lambda s: replace(request(s), odi=0.1)))
+    failed = failures("dispersion", voxels=8, fractions=(0.2, 0.35))
+    assert "change in ODI" in failed and "change in fraction" not in failed

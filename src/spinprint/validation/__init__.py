@@ -12,6 +12,7 @@ STUDIES = {
     "steps": "the bias of the automatic time step",
     "solver": "the solver without walkers against walkers",
     "cable": "the cable model of branched cells against walkers",
+    "dispersion": "the bias of a fit in bundles whose fibres wind past each other",
 }
 
 
