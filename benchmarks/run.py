@@ -15,6 +15,7 @@ NAMES = [
     "bounds",
     "fitting",
     "maps",
+    "checks",
     "mcf",
     "packing",
     "bundles",

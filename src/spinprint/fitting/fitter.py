@@ -22,7 +22,7 @@ from spinprint.model import rician
 from spinprint.model.equation import Equation
 from spinprint.model.forward import Forward
 from spinprint.model.options import MOST_FASCICLES
-from spinprint.model.results import Results
+from spinprint.model.results import Results, Role
 from spinprint.model.tissue import read_tissue
 from spinprint.protocols.protocol import Floats
 from spinprint.solvers.walk.cpu import available_threads
@@ -227,6 +227,11 @@ class Fitter:
         found, freedom = methods.fit(block.signals, directions, block.levels, block.deviation)
         order = np.argsort(-found["weight"], axis=1, kind="stable")
         for name, variable in found.variables.items():
+            if variable.role is Role.ODF and methods.gains:
+                # The larger b-values of the gains may need more orders than the nominal ones.
+                width = self._blank[name].shape[1]
+                values = np.pad(variable.values, [(0, 0), (0, width)])[:, :width]
+                found.variables[name] = replace(variable, values=values)
             if variable.by_fascicle:
                 values = variable.values
                 if self._estimates:  # the heaviest comes first
