@@ -201,3 +201,71 @@ def test_a_pool_whose_name_would_make_a_path_is_refused_before_any_job(name, sec
     settings[section] = settings.get(section, {}) | {"pools": name}
     with pytest.raises(spinprint.InputError, match="cannot name a pool's maps"):
         plan(settings)
+
+
+def test_one_prior_is_learned_from_all_subjects():
+    settings = with_fit(one=subject("1.nii", [0, 0]), two=subject("2.nii", [0, 2]))
+    settings["fit_defaults"] = {"prior": "learned"}
+    said = command(*SPINPRINT, "build", saved(settings), "fit")
+    assert job_table(said).items() >= {"prior": 1, "fit_subject": 2}.items()
+    prior = Path("out/fits/prior.json").read_text()
+    assert json.loads(prior)["voxels"] == 4
+    assert [Path(f"out/fits/{s}/prior.json").read_text() for s in ("one", "two")] == [prior] * 2
+    assert build(settings) == {"report": 1}
+    subject("2.nii", [2, 2])
+    assert build(settings) == {"prior": 1, "fit": 2}
+    Path("mine.json").write_text(prior)
+    settings["fit"]["prior"] = "mine.json"
+    assert build(settings) == {"fit": 2}
+    assert Path("out/fits/one/prior.json").read_text() == prior
+    Path("mine.json").write_text("{}")
+    with pytest.raises(spinprint.InputError, match=r"mine\.json: not the prior"):
+        plan(settings)
+
+
+def test_several_protocols_with_one_scan_or_a_file_for_each():
+    slow = PROTOCOL | {"big_delta_ms": 60, "directions": 9}
+    settings = config(protocols={"p": PROTOCOL, "q": slow}, axons=AXONS)
+    parts = [100 * spinprint.simulate(AXONS, p).signal.values[[0, 2] * 5] for p in (PROTOCOL, slow)]
+    files = [image("p.nii", parts[0]), image("q.nii", parts[1])]
+    subjects = {
+        "two": {"dwi": files, "exclude": 30},
+        "one": {"dwi": image("pq.nii", np.hstack(parts))},
+    }
+    settings["fit"] = {"protocol": ["p", "q"], "subjects": subjects}
+    build(settings)
+    assert radii("one") == radii("two") == [3, 7] * 5
+    subjects["two"]["dwi"] = files[::-1]
+    with pytest.raises(spinprint.InputError, match="in the order of the protocols"):
+        plan(settings)
+
+    stored = spinprint.open_dictionary("out")["q"]
+    image("q.nii", 0.7 * parts[1][:, ::-1])
+    for name, table in {
+        "p": spinprint.open_dictionary("out")["p"],
+        "q": stored.isel(measurement=slice(None, None, -1)),
+    }.items():
+        np.savetxt(f"{name}.b", table.b_s_mm2.values[None])
+        np.savetxt(f"{name}.g", np.nan_to_num(table.direction.values.T))
+    tables = ["--bval", "p.b", "q.b", "--bvec", "p.g", "q.g"]
+    assert (
+        main(
+            [
+                "fit",
+                "out",
+                *files,
+                "--protocol",
+                "p",
+                "q",
+                *tables,
+                "--repair",
+                "--out",
+                "out/fits/own",
+            ]
+        )
+        == 0
+    )
+    assert radii("own") == [3, 7] * 5
+    (finding,) = json.loads(Path("out/fits/own/fit.json").read_text())["findings"]
+    assert (finding["volumes"][0], finding["gain"]) == (25, pytest.approx(0.7, abs=0.001))
+    assert main(["fit", "--protocol", "p", "out", "p.nii", "--out", "maps"]) == 0
