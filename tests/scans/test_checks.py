@@ -109,6 +109,9 @@ def test_another_echo_time_is_no_step_of_gain(tmp_path):
     against_one_echo = checked(tmp_path, signals, TABLE, group=0 * later)
     assert kinds(against_one_echo) == ["contrast_step"]
     assert (against_one_echo.repair.gain == 1).all()
+    one_tissue = rician(phantom(TABLE, sigma=0) * np.where(later, 0.65, 1), 25, rng)
+    assert kinds(checked(tmp_path, one_tissue, TABLE)) == []  # a gain would scale the noise too
+    assert kinds(checked(tmp_path, one_tissue, TABLE, group=0 * later)) == ["gain_step"]
 
 
 @pytest.mark.parametrize("last_slice", ["water", "air"])

@@ -12,6 +12,7 @@ from spinprint.commands.progress import progress
 from spinprint.commands.review import review
 from spinprint.commands.scan_fitter import ScanFitter, fit_voxels
 from spinprint.commands.setup import announce, opened
+from spinprint.dictionary.reader import Dictionary
 from spinprint.fitting.prior import flat_prior
 from spinprint.model.equation import Protocols
 from spinprint.model.gradients import Table
@@ -28,7 +29,7 @@ log = logging.getLogger("spinprint")
 
 
 def fit_scan(
-    dictionary_path: Any,
+    dictionary_path: Dictionary | File,
     dwi: File | Sequence[File],
     out: File,
     protocol: Protocols = None,

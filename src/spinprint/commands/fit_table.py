@@ -8,6 +8,7 @@ import numpy as np
 
 from spinprint.commands.progress import progress
 from spinprint.commands.setup import announce, equation_for, given_prior, opened, protocol_tables
+from spinprint.dictionary.reader import Dictionary
 from spinprint.fitting.fitter import Fitter
 from spinprint.fitting.prior import LEARNING_VOXELS, learn_prior
 from spinprint.inputs.errors import InputError
@@ -28,7 +29,7 @@ log = logging.getLogger("spinprint")
 
 
 def fit_table(
-    dictionary_path: Any,
+    dictionary_path: Dictionary | File,
     dwi: File,
     out: File,
     protocol: Protocols = None,

@@ -12,6 +12,7 @@ import numpy as np
 
 from spinprint.commands.setup import equation_for, given_prior, noise_level, protocol_tables
 from spinprint.dictionary.legendre import Integers
+from spinprint.dictionary.reader import Dictionary
 from spinprint.dictionary.selection import water_t2_ms
 from spinprint.fitting.advice import Misfits
 from spinprint.fitting.fitter import Fitter
@@ -37,7 +38,7 @@ class ScanFitter:
 
     def __init__(
         self,
-        dictionary: Any,
+        dictionary: Dictionary,
         protocol: Protocols,
         options: Options,
         threads: int | None,

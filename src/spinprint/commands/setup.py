@@ -2,12 +2,11 @@
 
 import logging
 from os import PathLike
-from typing import Any
 
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
-from spinprint.dictionary.reader import open_dictionary
+from spinprint.dictionary.reader import Dictionary, open_dictionary
 from spinprint.fitting.noise import Noise
 from spinprint.fitting.prior import Prior
 from spinprint.inputs.text import read_text
@@ -17,15 +16,16 @@ from spinprint.model.options import Options
 from spinprint.protocols.protocol import Floats
 from spinprint.scans.checks.findings import NoiseLevel
 from spinprint.scans.gradient_table import Match
+from spinprint.scans.names import File
 
 log = logging.getLogger("spinprint")
 
 
-def opened(dictionary: Any) -> Any:
+def opened(dictionary: Dictionary | File) -> Dictionary:
     return open_dictionary(dictionary) if isinstance(dictionary, str | PathLike) else dictionary
 
 
-def protocol_tables(dictionary: Any, protocol: Protocols) -> list[Gradients]:
+def protocol_tables(dictionary: Dictionary, protocol: Protocols) -> list[Gradients]:
     tables = []
     for name in choose_protocols(dictionary, protocol):
         stored = dictionary[name]
@@ -42,7 +42,7 @@ def given_prior(options: Options) -> Prior | None:
 
 
 def equation_for(
-    dictionary: Any, protocol: Protocols, options: Options, match: Match, has_peaks: bool
+    dictionary: Dictionary, protocol: Protocols, options: Options, match: Match, has_peaks: bool
 ) -> Equation:
     """The equation for the measurements that are not excluded."""
     equation = build_equation(
@@ -51,7 +51,7 @@ def equation_for(
     return equation if len(match.rows) == match.measured[0] else equation.subset(match.rows)
 
 
-def announce(source: str, dictionary: Any, options: Options, gradients: Gradients) -> None:
+def announce(source: str, dictionary: Dictionary, options: Options, gradients: Gradients) -> None:
     """Say which options a fit takes, and which of them are the dictionary's."""
     defaults = dictionary.attrs.get("fit_defaults", {})
     values = options.model_dump()
@@ -62,7 +62,7 @@ def announce(source: str, dictionary: Any, options: Options, gradients: Gradient
         value = values[key]
         if isinstance(value, bool) or not value:
             return key if value else f"no {key}"
-        return f"{key} {'+'.join(value) if isinstance(value, list) else value}"
+        return f"{key} {' and '.join(value) if isinstance(value, list) else value}"
 
     stored = [key for key in values if key in defaults and defaults[key] == values[key]]
     others = [key for key in values if key not in stored and values[key] is not None]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spinprint.commands.scan_fitter import ScanFitter, unheard
+from spinprint.dictionary.reader import Dictionary
 from spinprint.fitting.prior import LEARNING_VOXELS, Prior, learn_prior
 from spinprint.model.options import Options, choose_options
 
@@ -16,7 +17,7 @@ log = logging.getLogger("spinprint")
 
 
 def learn_from_subjects(
-    dictionary: Any, subjects: Mapping[str, Mapping[str, Any]], scratch: Path, threads: int
+    dictionary: Dictionary, subjects: Mapping[str, Mapping[str, Any]], scratch: Path, threads: int
 ) -> Prior:
     """Each subject gives as many voxels. It has the keywords of `fit_scan`, with the same options.
 

@@ -3,11 +3,10 @@
 import logging
 import shutil
 from pathlib import Path
-from typing import Any
 
 from spinprint.commands.fit import fit_scan
 from spinprint.commands.study_prior import learn_from_subjects
-from spinprint.dictionary.reader import open_dictionary
+from spinprint.dictionary.reader import Dictionary, open_dictionary
 from spinprint.inputs.errors import InputError
 from spinprint.jobs.writing import write_json, writing
 from spinprint.plan.digests import Digests
@@ -19,7 +18,7 @@ from spinprint.scans.tables import looks_like_a_number
 log = logging.getLogger("spinprint")
 
 
-def _dictionary(job: Job, paths: Paths) -> Any:
+def _dictionary(job: Job, paths: Paths) -> Dictionary:
     dictionary = open_dictionary(paths.output)
     if dictionary.attrs["build"] != job.work["build"]:
         raise InputError(f"a later build has taken over {paths.output}")

@@ -267,7 +267,7 @@ def render_fit(
         "Settings": _settings(record),
     }
     pictures = note(
-        f"Pictures are {', '.join(page.slicer.sizes_mm)}. The subject's right, or else front, is "
+        f"Pictures show: {', '.join(page.slicer.sizes_mm)}. The subject's right, or else front, is "
         "to the right. Scales leave out 1 % at each end."
     )
     name = Path(record["dwi"][0] if isinstance(record["dwi"], list) else record["dwi"]).name

@@ -7,7 +7,8 @@ from typing import Any
 
 from spinprint.protocols.checks import MAX_MEASUREMENTS
 
-_RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+# pandas writes 3.0 for 3 in a column that has empty cells.
+_RANGE = re.compile(r"(\d{1,9})(?:\.0|-(\d{1,9}))?")
 
 
 def parse_volumes(given: Any) -> list[int]:

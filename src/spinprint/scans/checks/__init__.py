@@ -26,6 +26,8 @@ from spinprint.scans.volumes import spell
 MOST_VOLUMES = 2000
 # Fewer voxels than this show their own tissue rather than the scanner.
 FEWEST_VOXELS = 8
+# The gain is told by volumes that repeat a shell.
+FEWEST_REPEATS = 4
 
 log = logging.getLogger("spinprint")
 
@@ -37,6 +39,7 @@ class Checked:
     unchecked: str | None = None  # what the data could not tell of the gain
 
     def tell(self, source: str, repaired: bool) -> None:
+        """Give one notice for each finding."""
         for finding in self.findings:
             log.warning("%s: %s", source, finding.notice(repaired))
         if repaired and self.unchecked:
@@ -55,17 +58,19 @@ class Checked:
 def check_signals(
     scan: Scan, gradients: Gradients, group: Integers | None, noise: NoiseLevel
 ) -> Checked:
-    """`gradients` are those of the volumes that are kept, and `group` numbers their timings and
-    echo times, if those are known."""
+    """Run all checks on the volumes that are kept, which have these `gradients`.
+
+    `group` numbers their timings and echo times. It is None if those are not known.
+    """
     count = len(scan.kept)
-    survey = take_survey(scan, gradients, np.zeros(count, np.int64) if group is None else group)
-    checked = Checked([], Repair(scan.dwi.grid, np.ones(count)))
-    if len(survey.sample.places) < FEWEST_VOXELS:
-        return Checked([], checked.repair, f"under {FEWEST_VOXELS} voxels cannot tell the gain")
+    unchanged = Repair(scan.dwi.grid, np.ones(count))
     if count > MOST_VOLUMES:
-        checked = Checked([], checked.repair, f"gain is checked only up to {MOST_VOLUMES} volumes")
-    elif count - (survey.shell.max() + 1) < 4:
-        checked = Checked([], checked.repair, "too few volumes share a shell to tell the gain")
+        return Checked([], unchanged, f"a scan of over {MOST_VOLUMES:,} volumes is not checked")
+    survey = take_survey(scan, gradients, np.zeros(count, np.int64) if group is None else group)
+    if len(survey.sample.places) < FEWEST_VOXELS:
+        return Checked([], unchanged, f"a scan of under {FEWEST_VOXELS} voxels is not checked")
+    if count - (survey.shell.max() + 1) < FEWEST_REPEATS:
+        checked = Checked([], unchanged, "too few volumes share a shell to tell the gain")
     else:
         checked = _check_volumes(survey, noise, knows_echoes=group is not None)
     others = check_noise(survey, checked.repair, noise) + check_axes(survey, checked.repair)

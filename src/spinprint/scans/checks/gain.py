@@ -157,15 +157,15 @@ class Gains:
     def _step(self, place: int, size: float, evidence: str) -> None:
         volume, factor = self.survey.volumes([place])[0], float(np.exp(size))
         facts = {"volumes": self.survey.volumes(np.arange(place, len(self.gain)))}
-        if contrast := self._contrast(place, size):
-            cause = (
-                f"from volume {volume} on, the signal is {contrast[0]:.2f} times as high in some "
-                f"tissue and {contrast[1]:.2f} times in other, as under another echo time"
-            )
-            remedy = "A fit needs a protocol with each volume's echo time; or exclude those volumes"
+        if sign := self._sign_of_another_echo(place, size):
+            cause = f"from volume {volume} on, the signal is {sign}, as under another echo time"
             if self.knows_echoes:
+                remedy = (
+                    "Build the dictionary with each volume's echo time, or exclude those volumes"
+                )
                 self.findings.append(Finding("contrast_step", cause, remedy, None, facts))
             else:
+                remedy = "That is no fault if the dictionary's protocol has both; a fit will tell"
                 log.info("%s: %s. %s", self.survey.scan.source, cause, remedy)
             return
         self.gain[place:] *= factor
@@ -180,6 +180,17 @@ class Gains:
                 facts | {"gain": round(factor, 4)},
             )
         )
+
+    def _sign_of_another_echo(self, place: int, size: float) -> str | None:
+        """How a step differs from one of gain, if it does."""
+        if contrast := self._contrast(place, size):
+            return "{:.2f} times as high in some tissue and {:.2f} times in other".format(*contrast)
+        # Where the protocol says that the echo time is the same, the noise does not overrule it.
+        if not self.knows_echoes and abs(size) > np.log(NOISE_STEP):
+            ratio = self._noise_ratio(place)
+            if ratio and abs(np.log(ratio[0])) < abs(size) / 3:
+                return f"{np.exp(size):.2f} times as high while the noise stays the same"
+        return None
 
     def _contrast(self, place: int, size: float) -> tuple[float, float] | None:
         """The step in two kinds of tissue, if they clearly differ. A gain treats all alike.
