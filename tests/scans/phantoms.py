@@ -2,7 +2,6 @@
 
 import nibabel as nib
 import numpy as np
-from fitting.closed_form import random_axes
 
 from spinprint.commands.setup import noise_level
 from spinprint.protocols.directions import spread
@@ -10,6 +9,10 @@ from spinprint.scans.checks import check_signals
 from spinprint.scans.scan import open_scan
 
 AFFINE = np.diag([-2.0, 2, 2.5, 1])
+
+
+def random_axes(rng, *shape):
+    return (vectors := rng.normal(size=(*shape, 3))) / np.linalg.norm(vectors, axis=-1)[..., None]
 
 
 def acquisition(shells=(1000, 2000, 3000), count=30, b0_every=10):

@@ -5,12 +5,13 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from fitting.closed_form import ClosedForm, random_axes
+from fitting.closed_form import ClosedForm
 from scans.phantoms import (
     acquisition,
     checked,
     kinds,
     phantom,
+    random_axes,
     rician,
     save,
     save_table,

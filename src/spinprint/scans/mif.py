@@ -12,6 +12,7 @@ from spinprint.protocols.protocol import Floats
 from spinprint.scans.stored import Stored
 
 MOST_HEADER_BYTES = 64 * 2**20
+LARGEST_MM = 1e12
 _TYPE = re.compile(r"(u?int|c?float)(8|16|32|64)(le|be)?")
 _KINDS = {"int": "i", "uint": "u", "float": "f", "cfloat": "c"}
 
@@ -99,15 +100,19 @@ def _data_type(name: str) -> np.dtype:
 def _affine(keys: dict[str, list[str]], shape: tuple[int, ...]) -> Floats:
     """MRtrix's transform leaves out the voxels' size. Without one, the image is centred."""
     sizes_mm = _numbers([_last(keys, "vox") + ",1,1"], "vox", 3)[0]
+    if not (np.abs(sizes_mm) < LARGEST_MM).all():
+        raise ValueError("its voxel size is not finite")
     affine = np.eye(4)
     affine[:3, 3] = -0.5 * (np.array(shape[:3]) - 1) * sizes_mm
     if "transform" in keys:
         if len(keys["transform"]) < 3:
             raise ValueError("its transform has fewer than three rows")
         affine[:3] = _numbers(keys["transform"][:3], "transform", 4)
+    if not (np.abs(affine) < LARGEST_MM).all():
+        raise ValueError("its transform is not finite")
     affine[:3, :3] *= sizes_mm
-    if not (np.isfinite(affine).all() and np.linalg.det(affine)):
-        raise ValueError("its transform or its voxel size is singular or not finite")
+    if not np.linalg.det(affine):
+        raise ValueError("its transform or its voxel size is singular")
     return affine
 
 
