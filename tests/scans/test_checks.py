@@ -73,6 +73,14 @@ def test_spoilt_volumes_are_named_by_their_number_in_the_file(factors, tmp_path)
     assert (finding.kind, finding.facts["volumes"]) == ("spoilt_volumes", sorted(factors))
 
 
+def test_a_bright_first_b0_among_several_is_no_step(tmp_path):
+    b, direction = acquisition((1000, 2000), 30, 12)
+    table = np.append(np.zeros(5), b), np.vstack([np.zeros((5, 3)), direction])
+    signals = phantom(table, sigma=5)
+    signals[..., 0] *= 1.3
+    assert checked(tmp_path, signals, table).repair.spoilt == (0,)
+
+
 @pytest.mark.parametrize("axis", [0, 2])
 def test_dropped_slices_are_told_from_a_step(axis, tmp_path):
     result = checked(tmp_path, dropped(CLEAN, axis) * np.where(VOLUMES >= 33, 0.7, 1), TABLE)
@@ -81,10 +89,19 @@ def test_dropped_slices_are_told_from_a_step(axis, tmp_path):
     assert result.repair.dropped == {1: (10, 28, 56, 62, 64, 86), 2: (9, 23, 41, 57, 66, 73)}
 
 
+def test_an_empty_volume_in_a_round_head_hides_no_dropped_slice(tmp_path):
+    signals = dropped(phantom(TABLE, grid=(24, 24, 4))) * (VOLUMES != 70)
+    x, y = np.indices((24, 24)) - 11.5
+    signals[np.abs(x * y) > 15] = 0
+    repair = checked(tmp_path, signals, TABLE).repair
+    assert (repair.spoilt, repair.axis, list(repair.dropped)) == ((70,), 2, [1, 2])
+
+
 def test_a_run_with_a_single_b0_is_repaired_only_if_its_noise_agrees(tmp_path):
     table = acquisition((1000, 2000), 30, 30)
     signals, volumes = phantom(table), np.arange(62)
     joined = checked(tmp_path, signals * np.where(volumes >= 31, 0.7, 1), table)
+    assert kinds(joined) == ["gain_step"]
     np.testing.assert_allclose(joined.repair.gain[30:32], [1, 0.7], atol=0.01)
     one_b0_off = checked(tmp_path, signals * np.where(volumes == 31, 0.7, 1), table)
     assert kinds(one_b0_off) == ["gain_untold"]

@@ -95,6 +95,20 @@ def test_each_voxel_is_fitted_with_its_own_gradients(files, tmp_path):
     np.testing.assert_array_equal(load(files["out"], "entry_0").ravel(), ENTRIES[:, 0])
 
 
+@pytest.mark.parametrize("model", ["dispersed", "odf", "powder"])
+def test_every_model_takes_the_bias_of_nonlinear_gradients_out(model, files, tmp_path):
+    d = ClosedForm(radii=(4,), gradients=table((1000, 2000), 30))
+    weaker = d.b * 0.88**2, d.direction
+    signals = 1000 * d.mixtures(np.full((60, 1), 1), np.tile([1.0, 0], (60, 1)), AXES, weaker)
+    save(files["dwi"], rician(signals.reshape(*GRID, -1), 5, np.random.default_rng(0)))
+    grad_dev = save(tmp_path / "grad_dev.nii", np.tile(-0.12 * np.eye(3).ravel(), (*GRID, 1)))
+    means = []
+    for image in (None, grad_dev):
+        fit_scan(d, model=model, grad_dev=image, **files | {"csf": False})
+        means.append(load(files["out"], "voxel_fraction").mean())
+    assert means[0] > 0.5 and means[1] == pytest.approx(0.45, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("volumes", "message"),
     [

@@ -87,7 +87,7 @@ def _check_volumes(survey: Survey, noise: NoiseLevel, knows_echoes: bool) -> Che
         fit = series.fit(dropouts.means, LEAST_OUTLIER, gain=True)
         dropouts = slices.find_dropouts(survey, series, fit.gain)
     gains = Gains(survey, series, fit, noise, knows_echoes, dropouts.whole)
-    findings, dropped = gains.findings, dropouts.by_slice(list(gains.spoilt))
+    findings, dropped = gains.findings, dropouts.by_slice(list(gains.explained))
     if dropped:
         findings.append(slices.describe(survey, dropouts, dropped))
     unchecked = None

@@ -23,6 +23,8 @@ NOISE_STEP = 1.25
 NOISE_VOXELS, NOISE_PLACES, NOISE_B_S_MM2 = (30, 600), 4, 3500
 # Noise below this share of the b0 cannot be told from the signal that leaks into its estimate.
 QUIETEST = 0.004
+# Magnitudes show all their noise where their mean is this many times σ.
+CLEAR_OF_FLOOR = 4.0
 
 log = logging.getLogger("spinprint")
 
@@ -39,6 +41,7 @@ class Gains:
     dropped: dict[int, float]  # measurements that lost signal in most slices, and what they kept
     findings: list[Finding] = field(default_factory=list)
     spoilt: dict[int, float] = field(default_factory=dict)  # each one's share of its signal
+    explained: set[int] = field(default_factory=set)  # the outliers that a finding accounts for
     _runs: list[int] = field(default_factory=list)  # the b0s with which a run is taken to begin
 
     def __post_init__(self) -> None:
@@ -49,10 +52,10 @@ class Gains:
         for term in sorted(t for t in fit.terms if t < 2 * series.count):
             self._explain(term)
         # Where slices differ much, each may show a loss that their mean cannot.
-        untold = [f.facts["volumes"] for f in self.findings if f.kind == "gain_untold"]
-        for row, share in self.dropped.items():
-            if not any(self.survey.scan.kept[row] in volumes for volumes in untold):
-                self.spoilt.setdefault(row, share)
+        self.spoilt |= {
+            row: kept for row, kept in self.dropped.items() if row not in self.explained
+        }
+        self.explained |= set(self.spoilt)
         if self.spoilt:
             self._describe_spoilt()
         if len(self.blind) <= NOISE_PLACES:
@@ -88,6 +91,7 @@ class Gains:
         count, shell = self.series.count, self.survey.shell
         outliers, steps = self.series.rivals(self.fit, term)
         steps = steps[steps > 0]
+        self.explained |= set(outliers.tolist())
         between = np.arange(steps.min(), steps.max()) if len(steps) else steps
         untied = np.setdiff1d(shell[between[self._weighted[between]]], np.delete(shell, between))
         if term >= count and not len(outliers) and not len(untied):
@@ -139,9 +143,8 @@ class Gains:
         b0 = float(np.median(signals[:, survey.brightest]))
         found = [survey.noise(self.noise, signals, part) for part in parts]
         levels = np.array([level for level, _ in found])
-        # Near the floor, magnitudes hide their noise.
         means = np.array([signals[:, part].mean(axis=1) for part in parts])
-        clear = (means > 3 * np.median(levels, axis=1, keepdims=True)).all(axis=0)
+        clear = (means > CLEAR_OF_FLOOR * np.median(levels, axis=1, keepdims=True)).all(axis=0)
         if clear.sum() < fewest:
             return None
         # Motion and pulsation add to the noise at low b, but least in the quietest voxels.

@@ -105,9 +105,9 @@ class Series:
             z, large = self._candidates(fit, least, gain)
             best = np.abs(z) * large
             # A volume between two that lost their signal looks too bright, so losses go first.
-            rises = (np.arange(len(z)) < self.count) & (z > 0)
-            if best[~rises].max() >= max(TRIED_Z, best.max() / 2):
-                best[rises] = 0
+            volumes, rises = best[: self.count], z[: self.count] > 0
+            if volumes[~rises].max(initial=0) >= max(TRIED_Z, volumes.max() / 2):
+                volumes[rises] = 0
             if best.max() < TRIED_Z:
                 break
             fit = self.solve(means, [*fit.terms, int(best.argmax())])

@@ -26,9 +26,9 @@ class Dropouts:
     means: Floats  # by measurement: the mean of all voxels, had none dropped
     whole: dict[int, float]  # the measurements that dropped in most slices, and what they kept
 
-    def by_slice(self, spoilt: list[int]) -> dict[int, tuple[int, ...]]:
-        """The measurements that dropped in each slice, other than those that are `spoilt`."""
-        lost = (np.setdiff1d(np.flatnonzero(row < 1), spoilt).tolist() for row in self.kept)
+    def by_slice(self, explained: list[int]) -> dict[int, tuple[int, ...]]:
+        """The measurements that dropped in each slice, less those that another finding explains."""
+        lost = (np.setdiff1d(np.flatnonzero(row < 1), explained).tolist() for row in self.kept)
         return {number: tuple(rows) for number, rows in enumerate(lost) if rows}
 
 
@@ -52,15 +52,16 @@ def _depth(dropouts: Dropouts) -> float:
 def _along(survey: Survey, series: Series, gain: Floats, axis: int, usual: bool) -> Dropouts:
     sums, counts = survey.sums[axis], survey.counts[axis]
     kept, lost = np.ones_like(sums), np.zeros_like(sums)
-    for number in np.flatnonzero(counts > (0 if usual else counts.max() / 2)):
+    tested = counts * (counts > (0 if usual else counts.max() / 2))
+    for number in np.flatnonzero(tested):
         least = LEAST_DROP if usual and counts[number] > EDGE * counts.max() else DEEP_DROP
         fit = series.fit(sums[number] / gain, least, gain=False)
         for row, excess in zip(fit.terms, fit.sizes, strict=True):
             if excess < 0:
                 kept[number, row], lost[number, row] = max(fit.ratio(row), 0), -excess * gain[row]
-    whole = counts @ (kept < 1) > MOST_OF_VOLUME * counts.sum()
+    whole = tested @ (kept < 1) > MOST_OF_VOLUME * tested.sum()
     shares = {
-        int(row): float(counts @ kept[:, row] / counts.sum()) for row in np.flatnonzero(whole)
+        int(row): float(tested @ kept[:, row] / tested.sum()) for row in np.flatnonzero(whole)
     }
     kept[:, whole], lost[:, whole] = 1, 0
     return Dropouts(axis, kept, (sums + lost).sum(axis=0) / counts.sum(), shares)
