@@ -20,7 +20,7 @@ from spinprint.substrates.base import Morphometry, Substrate
 # benchmarks/estimates.py compares the estimates with measured times.
 STEPS_S = {
     "regular": {2: 2.5e8, 3: 1.3e8},
-    "pack": {2: 1.5e8, 3: 7e7},
+    "pack": {2: 1.5e8, 3: 1.2e8},
     "curved": {3: 9e7},
     "spheres": {3: 1e8},
     "fibres": {3: 6e7},
@@ -61,7 +61,7 @@ class Workload:
 def _geometry(work: Workload, morphometry: Morphometry) -> tuple[str, int, int, Walls]:
     """Return the geometry's key in STEPS_S, dimensions, number of images and typical walls."""
     substrate, inside = work.substrate, work.medium.inside
-    dimensions = 2 if substrate.prism else 3
+    dimensions = 2 if substrate.prism and substrate.symmetry == "axial" else 3
     ratio = morphometry.get("surface_to_volume_per_um", 0) * substrate.length_unit(inside)
     radius = 2 / ratio if ratio else inf
     if substrate.source() is None:  # a few numbers describe it, so it is at hand
