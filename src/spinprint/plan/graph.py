@@ -122,13 +122,13 @@ class Build:
         if source is None:
             return []
         shape = frozen(substrate.unit_geometry())
+        surface = needs_surfaces([self.config.simulation.method])
         if shape not in self._geometries:
             file, seed = source.get("file"), self.config.seed
             identity = self.digests.by_content(source) | ({} if file else {"seed": seed})
             least, *copies = self._scales[frozen(source)]
             scales = [entry.built_scale_um for entry in (least, *copies)]
             code = code_of(["spinprint.jobs.geometry", type(substrate).__module__])
-            surface = needs_surfaces([self.config.simulation.method])
             name = f"{substrate.kind}-{digest([code, identity, scales, surface])}"
             work = {"substrate": least.parameters(), "seed": seed, "surface": surface}
             work["copies"] = [copy.parameters() for copy in copies]
