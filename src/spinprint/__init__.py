@@ -6,18 +6,32 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spinprint.building import build
     from spinprint.dictionary.reader import open_dictionary
+    from spinprint.experiments.assessment import assess
+    from spinprint.experiments.designing import design
     from spinprint.inputs.errors import InputError
     from spinprint.simulation import simulate
     from spinprint.voxel_model import VoxelModel, fit, predict
 
-__all__ = ["InputError", "VoxelModel", "build", "fit", "open_dictionary", "predict", "simulate"]
+__all__ = [
+    "InputError",
+    "VoxelModel",
+    "assess",
+    "build",
+    "design",
+    "fit",
+    "open_dictionary",
+    "predict",
+    "simulate",
+]
 __version__ = "0.2.0"
 
 # Imported on first use: every job of a build starts by importing this package.
 _HOMES = {
     "InputError": "inputs.errors",
     "VoxelModel": "voxel_model",
+    "assess": "experiments.assessment",
     "build": "building",
+    "design": "experiments.designing",
     "fit": "voxel_model",
     "open_dictionary": "dictionary.reader",
     "predict": "voxel_model",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spinprint import __version__, validation
-from spinprint.commands import flags
+from spinprint.commands import flags, simulated
 from spinprint.inputs.errors import InputError
 from spinprint.inputs.notices import show_notices
 
@@ -101,6 +101,8 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="look for spoilt data in a scan, without fitting it")
     flags.add_check_flags(check)
     check.set_defaults(run=_check)
+
+    simulated.add_commands(commands)
 
     export = commands.add_parser("export", help="write a .mat for microstructure_fingerprinting")
     export.add_argument("dictionary", type=Path)

@@ -26,6 +26,7 @@ from spinprint.model.gradients import (
 )
 from spinprint.model.options import MOST_FASCICLES, ModelName, Options, choose_options
 from spinprint.model.tissue import parameter_ranges, read_tissue
+from spinprint.phantoms.sampling import Sampler
 from spinprint.protocols.protocol import Floats
 
 if TYPE_CHECKING:
@@ -151,6 +152,36 @@ class VoxelModel:
 
         found = self._forward.jacobian(read_tissue(self._equation, tissue))
         return xarray.Dataset({n: ((*axes, "measurement"), x) for n, (axes, x) in found.items()})
+
+    def sample(
+        self,
+        count: int,
+        snr: float | None = None,
+        seed: int = 0,
+        *,
+        fascicles: int = 1,
+        threads: int | None = None,
+    ) -> "Dataset":
+        """Tissue drawn from the fit's flat prior, with its signals.
+
+        Parameters
+        ----------
+        count : int
+            The number of voxels. A larger sample starts with the voxels of a smaller one.
+        snr : float, optional
+            m0, which is 1, over the σ of Rician noise. Without it there is no noise.
+        seed : int
+        fascicles : int
+            A voxel holds from one to so many, each number being equally likely.
+        threads : int, optional
+            All cores, if it is absent. The result is the same for any number.
+
+        Returns
+        -------
+        xarray.Dataset
+            The tissue under the names of a fit's result, and `signal` (voxel, measurement).
+        """
+        return Sampler(self._equation, count, snr, seed, fascicles).dataset(threads)
 
     def fit(
         self,

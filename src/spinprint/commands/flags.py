@@ -14,7 +14,7 @@ def arguments_of(args: Namespace) -> dict[str, Any]:
     return given
 
 
-def add_model_flags(parser: ArgumentParser) -> None:
+def add_model_flags(parser: ArgumentParser, usual: str = "parallel") -> None:
     """What a voxel is taken to hold. A flag that is absent is None."""
     group = parser.add_argument_group(
         "the voxel's model", "The dictionary's fit_defaults stand in for those that are absent."
@@ -22,7 +22,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
     group.add_argument(
         "--model",
         choices=["parallel", "dispersed", "odf", "powder"],
-        help="how entries are oriented; otherwise parallel",
+        help=f"how entries are oriented; otherwise {usual}",
     )
     group.add_argument("--substrate", nargs="+", help="try only these substrates' entries")
     pools = group.add_mutually_exclusive_group()
