@@ -142,7 +142,7 @@ struct Elements {
           }
           // Water that fills a short run still needs a few elements for its variance.
           const bool alone = network_.links_at[start].size() + network_.links_at[run_.back()].size() == 2;
-          run_longest_ = std::clamp(length_.back() / (alone ? 3.9 : 1.9), longest_ / 8, longest_);
+          run_longest_ = std::clamp(length_.back() / (alone ? 7.9 : 1.9), longest_ / 16, longest_);
           if (run_.size() > 1) divide(0, int(run_.size()) - 1);
         }
       }
@@ -163,7 +163,7 @@ struct Elements {
         if (split < 0 || std::abs(length_[k] - goal) < std::abs(length_[split] - goal)) split = k;
     } else {
       const Vector start = centres_[run_[first]], chord = centres_[run_[last]] - start;
-      double worst = most_bend_ * most_bend_;
+      double worst = std::pow(most_bend_ * run_longest_ / longest_, 2);
       for (int k = first + 1; k < last; ++k) {
         const Vector off = centres_[run_[k]] - start - rise(first, last, k) * chord;
         if (dot(off, off) > worst) worst = dot(off, off), split = k;
