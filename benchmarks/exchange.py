@@ -32,7 +32,11 @@ KNOWN = {"fraction": 0.55, "mean_radius_um": 5.5, "repeat": 1}
 KNOWN |= {"intra_diffusivity_um2_ms": 1.15, "diffusivity_um2_ms": 1.25}
 VARIANTS = {
     "as in the dictionary": {},
-    "a fraction of 0.63, radii vary by 25 %": {"fraction": 0.63, "shape": 16, "mean_radius_um": 4.7},
+    "a fraction of 0.63, radii vary by 25 %": {
+        "fraction": 0.63,
+        "shape": 16,
+        "mean_radius_um": 4.7,
+    },
     "radii vary by 25 %": {"shape": 16, "mean_radius_um": 4.7},
     "radii vary by 40 %": {"shape": 6.25, "mean_radius_um": 3.7},
     "T2 of 60 ms inside, 200 outside": {"t2_intra_ms": 60, "t2_extra_ms": 200},
@@ -44,9 +48,7 @@ SHOWN += ["fraction", "fraction_at_edge", "intra_diffusivity_um2_ms", "diffusivi
 
 def cortex(folder):
     signals = pd.read_csv(folder / "cortex_signals.csv").filter(regex=r"^m\d").to_numpy()
-    fitted = spinprint.fit(
-        spinprint.build(EXAMPLES / "grey-matter.yaml"), signals / signals[:, :1]
-    )
+    fitted = spinprint.fit(spinprint.build(EXAMPLES / "grey-matter.yaml"), signals / signals[:, :1])
     for name in ("rmse", "exchange_time_ms", "exchange_time_ms_sd", "fraction", "somas_weight"):
         print(name, np.nanquantile(fitted[name], [0.25, 0.5, 0.75]).round(4))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from workflow.building import build
 
 import spinprint
 from spinprint.dictionary.derived import DERIVED, derived_parameters
@@ -77,3 +78,20 @@ def test_a_measured_mean_radius_is_no_parameter():
     assert "mean_radius_um" not in varied_parameters(index)
     index = index_of(PACK | {"mean_radius_um": 5}, PACK | {"mean_radius_um": 6})
     assert varied_parameters(index) == ["mean_radius_um"]
+
+
+def test_a_fit_maps_them_beside_other_kinds(tmp_path, monkeypatch):
+    """The pores' measured mean radius must not become a second axis of their grid."""
+    monkeypatch.chdir(tmp_path)
+    pack = PACK | {"mean_radius_um": [4, 5], "permeability_um_ms": [0, 0.02]}
+    pores = {"kind": "sphere", "radius_um": [3, 4, 5, 6]} | WATER
+    protocol = {"shells_s_mm2": [0, 1000, 3000, 6000], "directions": 1}
+    protocol |= {"small_delta_ms": 5, "big_delta_ms": 10}
+    config = {"protocols": {"p": protocol}, "substrates": {"pack": pack, "pores": pores}}
+    build(config | {"output": "out", "simulation": {"standard_error": 0.02}})
+    d = spinprint.open_dictionary("out")
+    assert list(d.index.mean_radius_um) == [4, 4, 5, 5, 3, 4, 5, 6]
+    between = spinprint.simulate(pores | {"radius_um": 4.5}, protocol).signal.values
+    fitted = spinprint.fit(d, between, model="powder", substrate="pores", sigma=0.002)
+    assert fitted.radius_um.item() == pytest.approx(4.5, abs=0.1)
+    assert fitted.mean_radius_um.item() == pytest.approx(4.5, abs=0.1)
