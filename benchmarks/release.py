@@ -21,7 +21,7 @@ CROSSINGS = {
     "angle_deg": [45, 90],
 }
 CELLS = {
-    "microglia": {"kind": "swc", "file": "818_1_3.swc"},
+    "microglia": {"kind": "swc", "file": "826_5_3.swc"},
     "neuron": {"kind": "mesh", "file": "neuron-model.stl", "unit_um": 1e6},
 }
 

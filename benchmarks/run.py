@@ -20,6 +20,7 @@ NAMES = [
     "packing",
     "bundles",
     "cells",
+    "cable",
     "tissue",
     "scale",
     "estimates",
