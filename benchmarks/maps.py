@@ -1,9 +1,10 @@
 """The fit on signals that are not its own, on one core, beside AMICO's NODDI and DIPY's MAP-MRI.
 
-    maps.py [camino] [memento] [genu] [setup] [--keep FOLDER]
+    maps.py [brain] [camino] [learned] [memento] [genu] [setup] [--keep FOLDER]
 
 SPINPRINT_DATA names a folder that holds the public files somewhere in it: dmipy's Camino and ISBI
-2015 data and schemes, and the MEMENTO challenge's shells. SPINPRINT_AMICO_PYTHON names the Python
+2015 data and schemes, the MEMENTO challenge's shells, and a brain as brain/dwi.nii.gz with its
+table and mask. SPINPRINT_AMICO_PYTHON names the Python
 of an environment with dmri-amico, and with cvxpy for MAP-MRI's positivity. What is absent is left
 out. With --keep, the dictionaries stay in that folder for the next run.
 """
@@ -13,11 +14,13 @@ import logging
 import os
 import subprocess
 import tempfile
+from itertools import product
 from pathlib import Path
 from time import process_time
 
 import numpy as np
-from default import build_seconds
+import yaml
+from builds import ROOT, build
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
@@ -73,7 +76,7 @@ def public(name):
 def dictionary(folder, name, protocols, substrates, standard_error=0.002):
     config = {"output": name, "protocols": protocols, "substrates": substrates}
     simulation = {"method": "auto", "standard_error": standard_error}
-    build_seconds(config | {"simulation": simulation}, folder)
+    build(config | {"simulation": simulation}, folder)
     return spinprint.open_dictionary(folder / name)
 
 
@@ -105,7 +108,8 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-def camino(folder):
+def camino_case(folder):
+    """The dictionary, the voxels without noise, their noise, their table and their truth."""
     signals = np.loadtxt(public("data_camino_dispersed_D2_0.txt*"))
     fraction, kappa, beta = np.loadtxt(public("parameters_camino_dispersed_D2_0.txt")).T
     odi, watson = 2 / np.pi * np.arctan(1 / kappa), beta == 0
@@ -122,10 +126,13 @@ def camino(folder):
     b, rng = d["hcp"]["b_s_mm2"].values, np.random.default_rng(0)
     signals /= signals[:, b == 0].mean(axis=1, keepdims=True)
     noise = rng.normal(0, 1 / SNR, (2, *signals.shape))
-    signals = np.hypot(signals + noise[0], noise[1])
     direction = Rotation.from_rotvec([0.5, 0.7, 0.2]).apply(d["hcp"]["direction"].values.copy())
-    direction = np.nan_to_num(direction)
+    return d, signals, noise, b, np.nan_to_num(direction), fraction, odi, watson
 
+
+def camino(folder):
+    d, clean, noise, b, direction, fraction, odi, watson = camino_case(folder)
+    signals = np.hypot(clean + noise[0], noise[1])
     print(f"Camino's dispersed packs: {len(signals)} voxels, {len(b)} measurements, SNR {SNR}")
     print(
         "The second coverage, the ODI and false crossings are those where dispersion is Watson's."
@@ -159,6 +166,103 @@ def camino(folder):
                 f"{rms((found['odi'] - odi)[watson]):30.4f}"
                 f"{found['seconds'] / len(signals) * 1e3:30.3f}"
             )
+
+
+def learned(folder):
+    d, clean, noise, b, direction, fraction, _, watson = camino_case(folder)
+    clean, noise, fraction = clean[watson], noise[:, watson], fraction[watson]
+    some = np.random.default_rng(1).uniform(0.03, 0.3, len(clean))
+    shares = {"no voxel": 0 * some, "a third": some * (np.arange(len(some)) % 3 == 0), "all": some}
+    options = {"substrate": "unknown", "model": "odf", "noise": "rician", "csf": True}
+    print("Camino's Watson packs with free water: errors, and the truth within two sd")
+    for (where, water), prior in product(shares.items(), ("flat", "learned")):
+        signals = (1 - water[:, None]) * clean + water[:, None] * np.exp(-3e-3 * b)
+        signals = np.hypot(signals + noise[0], noise[1])
+        result = spinprint.fit(d, signals, bval=b, bvec=direction, prior=prior, **options)
+        print(f"water in {where:9} {prior:8}", end="")
+        for name, truth in {"voxel_fraction": fraction, "csf_weight": water}.items():
+            error, sd = result[name].values - truth, result[f"{name}_sd"].values
+            print(f"  {name} {rms(error):.4f} {np.mean(np.abs(error) < 2 * sd):.0%}", end="")
+        print(flush=True)
+
+
+def halves(b, direction):
+    """Two sets of measurements, each with half of every shell's directions, evenly spread."""
+    parts = []
+    for shell in np.unique(b.round(-2)):
+        rows = np.flatnonzero(b.round(-2) == shell)
+        repulsion = (direction[rows] @ direction[rows].T) ** 8
+        np.fill_diagonal(repulsion, 0)
+        side = np.resize([1, -1], len(rows))
+        while True:  # swap the pair that lowers the repulsion within the halves most
+            own = side * (repulsion @ side)
+            gain = np.where(np.outer(side, side) < 0, own[:, None] + own + 2 * repulsion, 0)
+            if gain.max() < 1e-9:
+                break
+            side[[*np.unravel_index(gain.argmax(), gain.shape)]] *= -1
+        parts.append((rows[side > 0], rows[side < 0]))
+    return [np.concatenate(half) for half in zip(*parts, strict=True)]
+
+
+def brain(folder):
+    import nibabel
+    from dipy.core.gradients import gradient_table
+    from dipy.reconst.dti import TensorModel
+    from scipy.ndimage import binary_erosion
+
+    scan = public("brain/dwi.nii.gz")
+    mask = nibabel.load(scan.with_name("mask.nii.gz")).get_fdata() > 0
+    signals = nibabel.load(scan).get_fdata()[mask]
+    b, direction = np.loadtxt(scan.with_name("dwi.bval")), np.loadtxt(scan.with_name("dwi.bvec")).T
+    config = yaml.safe_load((ROOT / "config/examples/living-brain.yaml").read_text())
+    config["protocols"]["scanner"] |= {"small_delta_ms": 16.2, "big_delta_ms": 26.5}
+    print("The living brain's dictionary:", build(config | {"output": "brain"}, folder))
+    d, low = spinprint.open_dictionary(folder / "brain"), b < 1500
+    tensors = TensorModel(gradient_table(b[low], bvecs=direction[low])).fit(signals[:, low])
+    inner = binary_erosion(mask, np.ones((3, 3, 1)), 2)[mask] & (tensors.md < 1.1e-3)
+    white, grey = inner & (tensors.fa > 0.35), inner & (tensors.fa < 0.2)
+
+    def fit(rows, voxels=slice(None), **options):
+        table = {"bval": b[rows], "bvec": direction[rows]}
+        return spinprint.fit(d, signals[voxels][:, rows], threads=1, **table, **options)
+
+    def noddi(rows):
+        case = {"signals": signals[:, rows], "b": b[rows], "direction": direction[rows]}
+        return peer(NODDI, folder, diffusivity=1.7, **case)
+
+    everything = np.arange(len(b))
+    fit(everything, slice(10))
+    start = process_time()
+    whole = fit(everything)
+    print(
+        f"{(process_time() - start) / len(signals) * 1e3:.3f} ms a voxel, with set-up and learning"
+    )
+    for name, voxels in {"white": white, "grey": grey}.items():
+        print(f"{name} matter, {voxels.sum()} voxels: misfit {np.median(whole.misfit[voxels]):.2f}")
+        for key in ("fraction", "diffusivity_um2_ms", "intra_diffusivity_um2_ms"):
+            value, sd = (np.nanmedian(whole[f"voxel_{key}{end}"][voxels]) for end in ("", "_sd"))
+            edge = whole[f"{key}_at_edge"].values[voxels, 0].mean()
+            print(f"  {key:26}{value:6.2f} ± {sd:.2f}, {edge:.0%} at the edge")
+    split = halves(b, direction)
+    first, second = map(fit, split)
+    for name in ("voxel_fraction", "voxel_odi"):
+        x, y = first[name].values[white], second[name].values[white]
+        expected = rms(first[f"{name}_repeat_sd"].values[white])
+        print(
+            f"{name} between halves, in white matter: r = {np.corrcoef(x, y)[0, 1]:.3f}, "
+            f"sd {np.std(x - y) / np.sqrt(2):.4f}, repeat_sd {expected:.4f}"
+        )
+    dispersed = fit(everything, np.flatnonzero(white), model="dispersed", prior="flat")
+    print(
+        f"dispersed, in white matter: {np.mean(dispersed.fascicles.values > 1):.0%} with several "
+        f"fascicles, {dispersed.fraction_at_edge.values[:, 0].mean():.0%} at the fraction's edge"
+    )
+    if found := noddi(everything):
+        print(f"NODDI: {found['seconds'] / len(signals) * 1e3:.3f} ms a voxel")
+        first, second = map(noddi, split)
+        for name in ("fraction", "odi"):
+            r = np.corrcoef(first[name][white], second[name][white])[0, 1]
+            print(f"NODDI's {name} between halves: r = {r:.3f}")
 
 
 def memento(folder):
@@ -263,7 +367,7 @@ def setup(folder):
         print(f"{name:18}{signal.size:6}" + "".join(seconds), flush=True)
 
 
-PARTS = {part.__name__: part for part in (camino, memento, genu, setup)}
+PARTS = {part.__name__: part for part in (brain, camino, learned, memento, genu, setup)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,8 +12,8 @@ substrates:
     mean_radius_um: 0.8 # a clinical scanner cannot tell radii below about 3 µm apart
     fraction: {from: 0.05, to: 0.85, step: 0.1}
     count: 200
-    intra_diffusivity_um2_ms: [1.2, 1.7, 2.2, 2.7, 3.2]
-    diffusivity_um2_ms: [0.5, 0.8, 1.1, 1.5, 2.0, 2.6] # between them
+    intra_diffusivity_um2_ms: [1.0, 1.5, 2.0, 2.5, 3.0]
+    diffusivity_um2_ms: [0.3, 0.55, 0.8, 1.05, 1.3, 1.7, 2.3] # between them
   somas: {kind: sphere, radius_um: {from: 2, to: 12, step: 2}, diffusivity_um2_ms: 3}
 simulation: {method: auto, standard_error: 0.002}
 

@@ -14,12 +14,14 @@ from spinprint.protocols.protocol import Floats
 TISSUE_CELLS, POOL_CELLS = 300, 6
 # Along one axis. A coarse grid gets more cells than steps, so that a learned prior can resolve it.
 ENOUGH_CELLS, MOST_CELLS = 6, 12
-# The bins of free water's weight. The first stands for none.
-WATER_EDGES = np.array([0, 0.004, 0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.6, 0.8, 1])
+# The bins of free water's weight. The first stands for none. The next is wide, since a little water
+# in every voxel cannot be told from a slightly higher diffusivity.
+WATER_EDGES = np.array([0, 0.004, 0.25, 0.5, 0.75, 1])
 # The chance that a voxel holds no free water. Without it, tissue would always be given some.
-NO_WATER = 0.1
-# This parameter's prior is never learned, so that a lesion is not pulled towards its surroundings.
-ALWAYS_FLAT = "fraction"
+NO_WATER = 0.2
+# These are never learned. A lesion's fraction must not be pulled towards its surroundings. The
+# diffusivity inside is barely measured, so what voxels share about it is mostly the model's error.
+ALWAYS_FLAT = ("fraction", "intra_diffusivity_um2_ms")
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def cut(grids: Grids, budget: float) -> Cells:
         for a, (x, place) in enumerate(zip(edges, places, strict=True)):
             if len(x) > 1:
                 low[:, a], high[:, a] = x[place], x[place + 1]
-            if grids.names[a] != ALWAYS_FLAT:
+            if grids.names[a] not in ALWAYS_FLAT:
                 own = own * counts[a] + place
         mass = np.full(len(own), share / len(own))
         parts.append((np.full(len(own), k), low, high, mass, classes + own))

@@ -14,7 +14,8 @@ from spinprint.protocols.protocol import Floats
 LEARNING_VOXELS = 1500
 # A learned prior keeps this share flat, so that rare tissue is still found.
 FLAT_SHARE = 0.1
-LEARNING_STEPS = 150
+# Voxels share the errors of the model, and more steps would turn a slight one into certainty.
+LEARNING_STEPS = 30
 WATER = "csf_weight"
 
 
@@ -179,7 +180,7 @@ def _from_classes(equation: Equation, masses: list[Floats], voxels: int) -> Prio
         tables.append([])
         for grid, edges in zip(own.grids.grids, cells.edges, strict=True):
             named = zip(own.grids.names, edges, strict=False)
-            axes = {name: x for name, x in named if len(x) > 1 and name != ALWAYS_FLAT}
+            axes = {name: x for name, x in named if len(x) > 1 and name not in ALWAYS_FLAT}
             count = int(np.prod([len(x) - 1 for x in axes.values()]))
             axes |= {WATER: WATER_EDGES} if mass.shape[1] > 1 else {}
             shape = [len(x) - 1 for x in axes.values()]

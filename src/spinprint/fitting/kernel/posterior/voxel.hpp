@@ -8,7 +8,7 @@ namespace spinprint {
 namespace {
 
 // The prior of no fascicle, and of one, two and three; and that of one tissue for all of them.
-constexpr double COUNT_PRIOR[] = {0.05, 0.6, 0.25, 0.1}, SHARED_PRIOR = 0.8;
+constexpr double COUNT_PRIOR[] = {0.05, 0.9, 0.04, 0.01}, SHARED_PRIOR = 0.8;
 // Estimated fascicles lie at least 25° apart, and each has a twentieth of the tissue.
 constexpr double NEAREST_COSINE = 0.9063, LEAST_SHARE = 0.05;
 
