@@ -72,7 +72,9 @@ def brain(folder, dictionary, scan):
     image = nibabel.load(scan / "dwi.nii.gz")
     deviation = np.random.default_rng(0).uniform(-0.06, 0.06, (*image.shape[:3], 9))
     for grad_dev in (None, save(folder / "grad_dev.nii", deviation, image.affine)):
-        fitter = ScanFitter(d, None, options, 1, dwi=scan / "dwi.nii.gz", grad_dev=grad_dev, **files)
+        fitter = ScanFitter(
+            d, None, options, 1, dwi=scan / "dwi.nii.gz", grad_dev=grad_dev, **files
+        )
         fitter.read(folder)
         start = process_time()
         findings = fitter.check(repair=False).findings

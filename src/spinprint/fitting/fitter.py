@@ -148,11 +148,9 @@ class Fitter:
         assert isinstance(posterior, Posterior) and self._prior is None
 
         def masses(block: _Block) -> Floats:
-            raw = posterior.run(
-                block.signals, block.directions, block.levels, block.deviation, True
+            return posterior.evidence(
+                block.signals, block.directions, block.levels, block.deviation
             )
-            assert raw.evidence is not None
-            return raw.evidence[:, : raw.evidence.shape[1] - self.equation.options.csf].astype("f4")
 
         parts = [part for _, part in self._each(masses, signals, peaks, sigma, deviation)]
         return np.concatenate([masses(self._block(signals[:0], None, sigma[:0], None)), *parts])

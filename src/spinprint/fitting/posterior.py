@@ -52,7 +52,7 @@ class Posterior:
         from spinprint.fitting import _search
 
         self._equation, self._noise = equation, noise
-        self._averages = None
+        self._averages, self._model_error = None, 0.0
         if equation.options.model == "powder":
             self._averages = Averages(equation.gradients, equation.group)
             if (
@@ -74,13 +74,14 @@ class Posterior:
         if equation.options.model == "odf":
             to_means = addition_scale(self._orders)
             self._odf_to_gradients = transformation(self._frame.T, self._orders) / to_means[:, None]
-        shell = find_shells(equation.gradients.b_s_mm2, equation.group)
+        self._shell = shell = find_shells(equation.gradients.b_s_mm2, equation.group)
         self._shell_means = np.eye(shell.max() + 1)[shell] / np.bincount(shell)
 
     def with_prior(self, prior: Prior) -> "Posterior":
         from spinprint.fitting import _search
 
         other = copy(self)
+        other._model_error = prior.model_error
         masses = prior.cell_masses(self._equation)
         other._native = _search.Posterior(self._problem.with_prior(self._equation, masses))
         return other
@@ -133,13 +134,34 @@ class Posterior:
             np.empty((count, 4)),
             np.zeros((count, classes)) if evidence else None,
         )
-        noise = np.column_stack([sigma, levels.freedom, highest / size])
+        known = np.zeros(count)
+        if self._model_error:
+            known = np.nan_to_num(self._model_error**2 * self._anisotropy(raw))
+        noise = np.column_stack([sigma, levels.freedom, highest / size, known])
         self._native.fit(
             *(unit, noise, deviation, raw.direction, raw.fan, raw.odf, raw.grid, raw.estimates),
             *(raw.fitted, raw.quality, raw.evidence),
         )
         raw.direction[:], raw.fan[:] = raw.direction @ self._frame.T, raw.fan @ self._frame.T
         return raw
+
+    def _anisotropy(self, raw: Raw) -> Floats:
+        """The mean square of each signal's part that depends on direction, less the noise's."""
+        if not self._equation.has_axis:
+            return np.zeros(len(raw.signal))
+        rest = raw.signal - (raw.signal @ self._shell_means)[:, self._shell]
+        return np.maximum(np.mean(rest**2, axis=1) - raw.sigma**2, 0)
+
+    def evidence(
+        self, signals: Floats, directions: Floats, levels: Levels, deviation: Floats | None
+    ) -> Floats:
+        """Each voxel's row for `learn_prior`."""
+        raw = self.run(signals, directions, levels, deviation, evidence=True)
+        assert raw.evidence is not None
+        masses = raw.evidence[:, : raw.evidence.shape[1] - self._equation.options.csf]
+        squares, freedom = raw.quality[:, :2].T
+        powers = np.array([squares / freedom, self._anisotropy(raw)]) / raw.sigma**2
+        return np.column_stack([masses, *powers]).astype("f4")
 
     def __call__(
         self, signals: Floats, directions: Floats, levels: Levels, deviation: Floats | None

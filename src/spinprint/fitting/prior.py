@@ -1,7 +1,7 @@
 """Priors over a dictionary's grids: flat, learned from voxels, or read from a file."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -33,6 +33,7 @@ class Prior:
     tissue: list[Table]  # one for each grid, in the dictionary's order
     pools: dict[str, list[Table]]
     voxels: int = 0  # from which it was learned
+    model_error: float = 0.0  # as a share of the signal's part that depends on direction
     source: str = "prior"  # for messages
 
     def to_json(self) -> str:
@@ -48,7 +49,7 @@ class Prior:
 
         pools = {name: plain(tables) for name, tables in self.pools.items()}
         whole = {"format": 1, "voxels": self.voxels, "tissue": plain(self.tissue), "pools": pools}
-        return json.dumps(whole) + "\n"
+        return json.dumps(whole | {"model_error": self.model_error}) + "\n"
 
     @classmethod
     def from_json(cls, text: str, source: str) -> Self:
@@ -73,9 +74,10 @@ class Prior:
             if whole.get("format", 1) != 1:
                 raise ValueError(f"its format is {whole['format']}; upgrade spinprint")
             pools = {name: list(map(table, own)) for name, own in whole.get("pools", {}).items()}
-            return cls(
-                list(map(table, whole["tissue"])), pools, int(whole.get("voxels", 0)), source
-            )
+            if not 0 <= (share := float(whole.get("model_error", 0))) < np.inf:
+                raise ValueError("model_error is negative or not finite")
+            tissue = list(map(table, whole["tissue"]))
+            return cls(tissue, pools, int(whole.get("voxels", 0)), share, source)
         except KeyError as error:
             raise InputError(
                 f"{source}: not the prior.json of a fit, since it lacks {error}"
@@ -196,15 +198,36 @@ def flat_prior(equation: Equation) -> Prior:
 def learn_prior(equation: Equation, evidence: Floats) -> Prior:
     """The prior that makes these voxels likeliest, found by expectation-maximisation.
 
-    `evidence` has each voxel's posterior under the flat prior, as `Fitter.evidence` gives it.
+    `evidence` comes from `Fitter.evidence`. A row has a voxel's posterior under the flat prior, and
+    then the variances of its residual and of its anisotropic signal, both over σ².
     """
     flats = _flat_classes(equation)
-    parts = np.split(evidence, np.cumsum([flat.size for flat in flats])[:-1], axis=1)
+    parts = np.split(evidence[:, :-2], np.cumsum([flat.size for flat in flats])[:-1], axis=1)
     masses = [
         _likeliest(part, flat.ravel()).reshape(flat.shape)
         for part, flat in zip(parts, flats, strict=True)
     ]
-    return _from_classes(equation, masses, len(evidence))
+    prior = _from_classes(equation, masses, len(evidence))
+    return replace(prior, model_error=_model_error(*evidence[:, -2:].T))
+
+
+def _model_error(residual: Floats, anisotropy: Floats) -> float:
+    """The root of the slope of the residual's variance over the anisotropic signal's.
+
+    One voxel cannot tell a small misfit from its noise, but many can. The slope joins the medians
+    of the least and the most anisotropic fifth, so an error in σ drops out. It is lowered by two
+    standard errors, which leaves none where the model is right.
+    """
+    known = np.flatnonzero(np.isfinite(residual + anisotropy))
+    if (count := len(known) // 5) < 10:
+        return 0.0
+    order = known[np.argsort(anisotropy[known], kind="stable")]
+    ends = order[:count], order[-count:]
+    quartiles = np.array([np.percentile(residual[end], [25, 50, 75]) for end in ends])
+    doubt = 0.93 * np.hypot(*(quartiles[:, 2] - quartiles[:, 0])) / np.sqrt(count)
+    rise = quartiles[1, 1] - quartiles[0, 1] - 2 * doubt
+    run = np.median(anisotropy[ends[1]]) - np.median(anisotropy[ends[0]])
+    return float(np.sqrt(rise / run)) if rise > 0 and run > 1 else 0.0
 
 
 def _likeliest(posterior: Floats, flat: Floats) -> Floats:

@@ -115,7 +115,7 @@ class Solver {
     advance(t, point, step, 1);
     summary.write(h.estimates, t, moments, errors.whole, errors.noise / errors.whole);
     h.freedom = greater(problem.encoding.measurements - design.determined - determined, 1.0);
-    design.evaluate(t, !t.odf.empty() && !evidence);
+    design.evaluate(t, !t.odf.empty());
     for (Index l = 2, first = 6; first < Index(t.odf.size()); first = harmonics_below(++l))
       design.penalty += errors.trust() * t.odf_precision[l] * dot(&t.odf[first], &t.odf[first], 4 * l + 1);
     h.rss = design.rss, h.fitted.assign(design.fitted[0], design.fitted[0] + problem.encoding.measurements);

@@ -83,7 +83,7 @@ void read_problem(Problem* self, nb::handle from) {
   new (self) Problem(std::move(p));
 }
 
-void fit(const Problem& p, In<-1, -1> signal, In<-1, 3> noise, std::optional<In<-1, 3, 3>> deviation,
+void fit(const Problem& p, In<-1, -1> signal, In<-1, 4> noise, std::optional<In<-1, 3, 3>> deviation,
          Array<double, -1, MAX_FASCICLES, 3> direction, Array<double, -1, MAX_FASCICLES, 3> fan,
          Array<double, -1, -1> odf, Array<int64_t, -1, -1> grid, Array<double, -1, -1, -1, 4> estimates,
          Array<double, -1, -1> fitted, Array<double, -1, 4> quality, std::optional<Array<double, -1, -1>> evidence) {

@@ -73,7 +73,9 @@ struct Problem {
 struct Batch {
   Index count;
   const double* signal;     // voxel × measurement, with a root mean square of 1
-  const double* noise;      // voxel × 3: σ or NaN, its degrees of freedom, the most that σ can be
+  // voxel × 4: σ or NaN, its degrees of freedom, the most that σ can be, and the mean square of the
+  // model's error that is known beforehand
+  const double* noise;
   const double* deviation;  // voxel × 3 × 3, which multiplies the gradient; may be null
   double* direction;        // voxel × MAX_FASCICLES × 3, zero where absent; read if it is given
   double* fan;              // voxel × MAX_FASCICLES × 3

@@ -15,15 +15,16 @@ constexpr double NEAREST_COSINE = 0.9063, LEAST_SHARE = 0.05;
 class VoxelFit {
  public:
   VoxelFit(const Problem& p, const Batch& b) : problem(p), batch(b), layout(p), solver(p, layout), odf(p) {
-    const double repeats = std::accumulate(p.repeats.begin(), p.repeats.end(), 0.0);
-    solver.level.dictionary_squares = repeats * square(p.dictionary_error);
+    repeats = std::accumulate(p.repeats.begin(), p.repeats.end(), 0.0);
     solver.level.dimensions = lesser(SYSTEMATIC_DIMENSIONS, double(p.encoding.measurements));
     solver.level.unmeasured_limit = p.encoding.measurements > layout.unknowns ? INFINITE : square(p.dictionary_error);
   }
 
   void fit(Index v) {
     NoiseLevel& level = solver.level;
-    level.sigma = batch.noise[3 * v], level.freedom = batch.noise[3 * v + 1], level.highest = batch.noise[3 * v + 2];
+    const double* noise = batch.noise + 4 * v;
+    level.sigma = noise[0], level.freedom = noise[1], level.highest = noise[2];
+    level.dictionary_squares = repeats * (square(problem.dictionary_error) + noise[3]);
     solver.design.signal = batch.signal + v * problem.encoding.measurements;
     if (batch.deviation) solver.design.deviate(batch.deviation + 9 * v);
     propose(v);
@@ -42,6 +43,7 @@ class VoxelFit {
   Odf odf;
   std::vector<Hypothesis> hypotheses;
   Errors errors{};
+  double repeats = 0;
 
   Hypothesis first_guess() {
     Hypothesis h;
@@ -271,7 +273,7 @@ class VoxelFit {
       std::copy_n(b.axis.data(), 3, batch.direction + (v * MAX_FASCICLES + lobe.slot) * 3);
       std::copy_n(fan.data(), 3, batch.fan + (v * MAX_FASCICLES + lobe.slot) * 3);
     }
-    if (!t.odf.empty() && !batch.evidence) write_odf(v, h);
+    if (!t.odf.empty()) write_odf(v, h);
     std::copy(h.fitted.begin(), h.fitted.end(), batch.fitted + v * problem.encoding.measurements);
     double* quality = batch.quality + 4 * v;
     quality[0] = h.rss, quality[1] = h.freedom, quality[3] = 0;

@@ -1,0 +1,102 @@
+"""A prior that is learned from the voxels, on signals of a closed form."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fitting.bundles import magnitudes, watson
+from fitting.closed_form import ClosedForm, random_axes, table
+
+from spinprint import VoxelModel, fit
+from spinprint.fitting.fitter import Fitter
+from spinprint.fitting.prior import learn_prior
+
+B, DIRECTION = table((1000, 2000, 3000), 45, 12)
+
+
+class Sticks(ClosedForm):
+    """Sticks in a hindered space, with one diffusivity."""
+
+    varied = ("diffusivity_um2_ms", "fraction")
+
+    def turning(self, name):
+        tables = ClosedForm(gradients=(B, DIRECTION)).turning(name).isel(entry=0, drop=True)
+        d, f = (self.index[key].to_numpy()[:, None, None, None] for key in self.varied)
+        along = np.exp(-1e-3 * d * tables.node_b_s_mm2.values).repeat(2, axis=1)
+        across = along ** (np.array([0, 1])[:, None, None] * (1 - f))
+        amplitude = np.concatenate([f, 1 - f], axis=1)[..., 0]
+        axes = ("entry", "compartment", "timings", "node")
+        return tables.assign(
+            along=(axes, along), across=(axes, across), amplitude=((*axes[:2], "echoes"), amplitude)
+        )
+
+    def turned(self, axis, gradients=None):
+        return np.zeros((len(self.index), len(B)))
+
+
+D = Sticks(np.arange(1, 3.1, 0.25), np.arange(0.1, 0.95, 0.1), (B, DIRECTION))
+OPTIONS = {"model": "odf", "noise": "rician", "csf": True}
+
+
+def voxel(axis, diffusivity, fraction, water, flattening=0.0):
+    directions, shares = watson(axis, 0.15)
+    square, decay = (directions @ DIRECTION.T) ** 2, 1e-3 * B * diffusivity
+    outside = np.exp(-decay * (square + (1 - fraction) * (1 - square)))
+    tissue = shares @ (fraction * np.exp(-decay * square) + (1 - fraction) * outside)
+    # No tissue has less anisotropy in one shell than in both its neighbours.
+    shell = B == 2000
+    tissue[shell] += flattening * (tissue[shell].mean() - tissue[shell])
+    return (1 - water) * tissue + water * np.exp(-3e-3 * B)
+
+
+@pytest.fixture(scope="module")
+def brain():
+    """The first 3 % of the voxels are a lesion."""
+    rng, lesion = np.random.default_rng(0), np.arange(500) < 15
+    fraction = np.where(lesion, 0.3, rng.uniform(0.5, 0.7, 500))
+    truth = zip(
+        random_axes(rng, 500), np.where(lesion, 1.5, 2.1), fraction, 0.2 * lesion, strict=True
+    )
+    signals = magnitudes(rng, [voxel(*each) for each in truth], 30)
+    return signals, fraction, lesion, fit(D, signals, prior="learned", threads=2, **OPTIONS)
+
+
+def test_it_removes_the_bias_of_free_water(brain):
+    signals, fraction, lesion, learned = brain
+    errors = [
+        np.sqrt(np.mean((result.voxel_fraction.values - fraction)[~lesion] ** 2))
+        for result in (learned, fit(D, signals, **OPTIONS))
+    ]
+    assert errors[0] < 0.8 * errors[1] and learned.csf_weight[~lesion].mean() < 0.02
+    assert np.mean(np.abs(learned.voxel_fraction - fraction) < 2 * learned.voxel_fraction_sd) > 0.9
+
+
+def test_a_lesion_survives(brain):
+    _, fraction, lesion, learned = brain
+    found, sd = learned.voxel_fraction.values, learned.voxel_fraction_sd.values
+    contrast = [x[~lesion].mean() - x[lesion].mean() for x in (found, fraction)]
+    assert contrast[0] > 0.8 * contrast[1]
+    assert np.mean((np.abs(found - fraction) < 2 * sd)[lesion]) > 0.85
+
+
+def test_threads_and_a_saved_prior_change_nothing(brain, tmp_path):
+    signals, _, _, learned = brain
+    prior = learned_prior(signals)
+    (tmp_path / "prior.json").write_text(prior.to_json())
+    again = fit(D, signals[:40], prior=tmp_path / "prior.json", threads=1, **OPTIONS)
+    np.testing.assert_allclose(again.voxel_fraction, learned.voxel_fraction[:40], rtol=1e-6)
+
+
+def learned_prior(signals):
+    equation = VoxelModel(D, model="odf", csf=True)._equation
+    options = equation.options.model_copy(update={"noise": "rician"})
+    fitter = Fitter(replace(equation, options=options), None, 1)
+    return learn_prior(equation, fitter.evidence(signals, None, np.full(len(signals), np.nan)))
+
+
+@pytest.mark.parametrize(("flattening", "low", "high"), [(0, 0, 0.03), (0.4, 0.1, 0.3)])
+def test_the_model_s_error_is_learned(flattening, low, high):
+    rng = np.random.default_rng(1)
+    truth = zip(random_axes(rng, 300), rng.uniform(0.15, 0.8, 300), strict=True)
+    signals = magnitudes(rng, [voxel(axis, 2, f, 0, flattening) for axis, f in truth], 60)
+    assert low <= learned_prior(signals).model_error < high
