@@ -39,3 +39,6 @@ simulation:
   method: auto
   standard_error: 0.001
   backend: auto
+
+# What a fit does unless it is told otherwise. For real scans, see examples/living-brain.yaml.
+fit_defaults: {model: dispersed, noise: rician, csf: true, substrate: axons}

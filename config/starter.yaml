@@ -1,7 +1,7 @@
 # A dictionary of white matter. Build it with: spinprint build THIS_FILE
 # Every quantity carries its unit in its name. Paths start at the working directory.
 # In spinprint's source, config/README.md lists every key, and config/examples/living-brain.yaml
-# has a grid for real scans.
+# has a finer grid of random packs.
 output: results/starter
 seed: 0
 
@@ -19,9 +19,10 @@ protocols:
 substrates:
   axons:
     kind: hexagonal
-    radius_um: {from: 2, to: 6, step: 1}
-    fraction: [0.5, 0.6, 0.7]
-    diffusivity_um2_ms: 2
+    radius_um: 1 # a clinical scanner cannot tell radii below about 3 µm apart
+    fraction: {from: 0.05, to: 0.85, step: 0.2}
+    intra_diffusivity_um2_ms: [1, 2, 3]
+    diffusivity_um2_ms: [0.3, 0.7, 1.3, 2.3] # between the axons
   # somas: {kind: sphere, radius_um: [4, 6, 8], diffusivity_um2_ms: 3}
 
 simulation:
@@ -29,11 +30,16 @@ simulation:
   standard_error: 0.003 # of each signal; walkers take four times as long for half of it
   backend: auto # or cpu, gpu
 
+# What a fit does unless it is told otherwise.
+fit_defaults:
+  model: odf # or dispersed, powder, parallel
+  noise: rician # for magnitude images
+  csf: true
+  prior: learned # from the scan; flat for a few voxels
+  substrate: axons
+
 # Scans to fit once the dictionary is built.
 # fit:
 #   protocol: clinic
-#   model: dispersed # or odf, powder, parallel
-#   noise: rician # for magnitude images
-#   csf: true
 #   subjects:
 #     sub-01: {dwi: dwi.nii.gz, mask: mask.nii.gz, bval: dwi.bval, bvec: dwi.bvec}

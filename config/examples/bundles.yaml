@@ -15,3 +15,6 @@ substrates:
     diffusivity_um2_ms: [1.5, 2]
     intra_diffusivity_um2_ms: [2, 2.5]
 simulation: {standard_error: 0.005}
+
+# These entries hold their own dispersion, so the fit adds none.
+fit_defaults: {model: parallel, noise: rician}

@@ -13,18 +13,21 @@ substrates:
   axons:
     kind: gamma
     shape: 4
-    scale_um: [0.1, 0.2, 0.35, 0.5, 0.75] # mean radii of 0.4 to 3 µm
-    fraction: {from: 0.2, to: 0.8, step: 0.1}
+    mean_radius_um: [0.4, 0.8, 1.4, 2, 3]
+    fraction: {from: 0.1, to: 0.8, step: 0.1}
     count: 200
-    diffusivity_um2_ms: [0.3, 0.5, 0.7, 1]
+    diffusivity_um2_ms: [0.15, 0.3, 0.5, 0.7, 1]
   still: {kind: sphere, radius_um: 0.1, diffusivity_um2_ms: 0.6}
 simulation: {method: auto, standard_error: 0.002}
 
+fit_defaults:
+  model: odf
+  noise: rician
+  pools: [still]
+  csf: true # the buffer around the sample
+  csf_diffusivity_um2_ms: 2
+  prior: learned
+
 # fit:
-#   model: dispersed
-#   noise: rician
-#   pools: [still]
-#   csf: true # the buffer around the sample
-#   csf_diffusivity_um2_ms: 2
 #   subjects:
-#     cord-01: {dwi: dwi.nii.gz, mask: mask.nii.gz, bval: dwi.bval, bvec: dwi.bvec}
+#     cord-01: {dwi: dwi.nii.gz, mask: mask.nii.gz}

@@ -18,3 +18,5 @@ substrates:
     t2_extra_ms: [50, 70]
     diffusivity_um2_ms: 2
 simulation: {method: auto, standard_error: 0.003}
+
+fit_defaults: {model: odf, noise: rician}

@@ -55,10 +55,8 @@ class Posterior:
         self._averages, self._model_error = None, 0.0
         if equation.options.model == "powder":
             self._averages = Averages(equation.gradients, equation.group)
-            if (
-                equation.gradients.shape is not None
-                or (equation.tissue.index["symmetry"] != "isotropic").any()
-            ):
+            # One measurement in every shell is an average already.
+            if self._averages.weights.shape[1] < len(equation.water):
                 self._averages.warn_if_sparse("tissue that is not isotropic")
         self._multiples = [_multiples(each) for each in equation.compartments]
         derived = [

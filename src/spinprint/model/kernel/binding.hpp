@@ -48,7 +48,8 @@ template <class A>
 Doubles padded_rows(const A& array) {
   const Index size = Index(array.shape(array.ndim() - 1)), rows = size ? array.size() / size : 0;
   Doubles out(rows * padded(size));
-  for (Index k = 0; k < rows; ++k) std::copy_n(array.data() + k * size, size, &out[k * padded(size)]);
+  for (Index k = 0; k < rows; ++k)
+    std::copy_n(array.data() + k * size, size, &out[k * padded(size)]);
   return out;
 }
 
@@ -68,7 +69,8 @@ inline Interpolant read_interpolant(nb::handle from) {
     require(Index(knots.size()) >= f.axes && knots.size() == f.grids[0].knots.size() && count > 0 &&
                 count == entries.size(),
             "a grid is not whole");
-    for (int64_t entry : entries) require(size_t(entry) < values.shape(0), "an entry has no values");
+    for (int64_t entry : entries)
+      require(size_t(entry) < values.shape(0), "an entry has no values");
   }
   require(f.axes >= 0 && f.axes <= MAX_AXES && !f.grids.empty(), "too many axes, or no grid");
   return f;

@@ -82,14 +82,20 @@ struct Fascicles {
 };
 
 // Declares functions that are compiled once for each instruction set.
-#define FOR_EACH_ISA(...)            \
-  namespace baseline { __VA_ARGS__ } \
-  namespace avx2 { __VA_ARGS__ }     \
-  namespace avx512 { __VA_ARGS__ }
+#define FOR_EACH_ISA(...) \
+  namespace baseline {    \
+  __VA_ARGS__             \
+  }                       \
+  namespace avx2 {        \
+  __VA_ARGS__             \
+  }                       \
+  namespace avx512 {      \
+  __VA_ARGS__             \
+  }
 
-FOR_EACH_ISA(
-    void signals(const Encoding&, const Expansion&, const Curves& watson, const Fascicles&);
-    void interpolate(const Interpolant&, Index count, const int64_t* grid, const double* points,
-                     Index point_stride, Index rows, double* out);)
+FOR_EACH_ISA(void signals(const Encoding&, const Expansion&, const Curves& watson,
+                          const Fascicles&);
+             void interpolate(const Interpolant&, Index count, const int64_t* grid,
+                              const double* points, Index point_stride, Index rows, double* out);)
 
 }  // namespace spinprint

@@ -124,16 +124,19 @@ typedef uint64_t Bits __attribute__((vector_size(VECTOR_BYTES)));
 
 // To a relative error of 4e-6. Below −700 it gives e⁻⁷⁰⁰.
 inline Lanes exponential(Lanes x) {
-  constexpr double ROUNDER = 6755399441055744.0 + 1023;  // leaves the biased exponent in the low bits
+  constexpr double ROUNDER =
+      6755399441055744.0 + 1023;  // leaves the biased exponent in the low bits
   x = greater(x, splat(-700.0));
   const Lanes shifted = x * M_LOG2E + ROUNDER, r = x - (shifted - ROUNDER) * M_LN2;
-  const Lanes series = 1.0 + r * (1.0 + r * (0.5 + r * (1.0 / 6 + r * (1.0 / 24 + r * (1.0 / 120)))));
+  const Lanes series =
+      1.0 + r * (1.0 + r * (0.5 + r * (1.0 / 6 + r * (1.0 / 24 + r * (1.0 / 120)))));
   return series * Lanes(Bits(shifted) << 52);
 }
 
 // To an error of 1e-7, for positive numbers.
 inline Lanes logarithm(Lanes x) {
-  constexpr uint64_t ONE = 0x3ff0000000000000, HALF_ROOT = 0x3fe6a09e667f3bcd, TWO_52 = 0x4330000000000000;
+  constexpr uint64_t ONE = 0x3ff0000000000000, HALF_ROOT = 0x3fe6a09e667f3bcd,
+                     TWO_52 = 0x4330000000000000;
   const Bits exponent = (Bits(x) + (ONE - HALF_ROOT)) >> 52;
   const Lanes m = Lanes(Bits(x) - (exponent << 52) + ONE), s = (m - 1.0) / (m + 1.0), q = s * s;
   return (Lanes(exponent | TWO_52) - (4503599627370496.0 + 1023)) * M_LN2 +

@@ -8,7 +8,8 @@ using namespace spinprint;
 
 namespace {
 
-void interpolate(nb::handle function, Places grid, In<-1, -1> points, Array<double, -1, -1, -1> out) {
+void interpolate(nb::handle function, Places grid, In<-1, -1> points,
+                 Array<double, -1, -1, -1> out) {
   const Interpolant f = read_interpolant(function);
   const Index count = Index(grid.shape(0)), rows = Index(out.shape(1));
   require(Index(points.shape(0)) == count && Index(points.shape(1)) >= f.axes &&
@@ -34,9 +35,10 @@ void add_signals(In<-1, 3, -1> axes, In<-1, -1, -1> functions, Places starts, In
               means.steps && means.width >= expansion.orders(),
           "the functions, the measurements or the orders differ");
   for (size_t k = 0; k < count; ++k) require(size_t(voxel(k)) < signal.shape(0), "no such voxel");
-  const Fascicles all{Index(count), voxel.data(), coordinates.data(), direction.data(),
-                      alignment.data(), fan.data(), odf ? odf->data() : nullptr,
-                      odf ? Index(odf->shape(1)) : 0, signal.data()};
+  const Fascicles all{
+      Index(count),     voxel.data(), coordinates.data(),          direction.data(),
+      alignment.data(), fan.data(),   odf ? odf->data() : nullptr, odf ? Index(odf->shape(1)) : 0,
+      signal.data()};
   const auto run = FOR_CHOSEN_ISA(signals);
   nb::gil_scoped_release released;
   run(encoding, expansion, means, all);

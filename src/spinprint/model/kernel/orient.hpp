@@ -12,7 +12,9 @@ namespace {
 
 using Axis = std::array<double, 3>;
 
-inline double cosine(const Axis& a, const Axis& b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
+inline double cosine(const Axis& a, const Axis& b) {
+  return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+}
 
 inline Axis moved(const Axis& a, double by, const Axis& b) {
   return {a[0] + by * b[0], a[1] + by * b[1], a[2] + by * b[2]};
@@ -50,7 +52,8 @@ enum { SIGNAL, BY_TILT, BY_FAN = BY_TILT + 2, BY_ALIGNMENT = BY_FAN + 2, BUNDLE_
 // The entry's Legendre coefficient of order 2l, for one vector of measurements.
 inline Lanes coefficient(const Expansion& e, const double* z, Index l, Index layer, Index m) {
   Lanes sum{};
-  for (Index j = e.starts[l]; j < e.starts[l + 1]; ++j) sum += z[j] * load(e.function(j, layer) + m);
+  for (Index j = e.starts[l]; j < e.starts[l + 1]; ++j)
+    sum += z[j] * load(e.function(j, layer) + m);
   return sum;
 }
 
@@ -163,8 +166,9 @@ inline void odf_pattern(Matrix& pattern, const Matrix& harmonics, Index layers, 
   pattern.resize(orders * layers, harmonics.stride);
   for (Index l = 0; l < orders; ++l)
     for (Index layer = 0, first = harmonics_below(l); layer < layers; ++layer)
-      combine(pattern[l * layers + layer], harmonics.stride, odf + first, 1,
-              Rows<double>{harmonics[first * layers + layer], 4 * l + 1, layers * harmonics.stride});
+      combine(
+          pattern[l * layers + layer], harmonics.stride, odf + first, 1,
+          Rows<double>{harmonics[first * layers + layer], 4 * l + 1, layers * harmonics.stride});
 }
 
 }  // namespace

@@ -37,7 +37,8 @@ void interpolate_all(const Interpolant& f, Index count, const int64_t* grid, con
   found.resize(1 + f.axes, f.stride);
   for (Index k = 0; k < count; ++k) {
     interpolate(found[0], f, grid[k], points + k * point_stride);
-    for (Index row = 0; row < rows; ++row) std::copy_n(found[row], f.size, out + (k * rows + row) * f.size);
+    for (Index row = 0; row < rows; ++row)
+      std::copy_n(found[row], f.size, out + (k * rows + row) * f.size);
   }
 }
 

@@ -18,9 +18,12 @@ struct Slice {
   // Gauss's rule, over the part where the integrand is within e⁻⁸ of its peak. That holds in the
   // far tails and for a flat likelihood, where the error function cancels.
   Slice(Lanes precision, Lanes shift, Lanes low, Lanes high) {
-    static constexpr double NODE[] = {0.1488743390, 0.4333953941, 0.6794095683, 0.8650633667, 0.9739065285};
-    static constexpr double WEIGHT[] = {0.2955242247, 0.2692667193, 0.2190863625, 0.1494513492, 0.0666713443};
-    const Lanes mode = lesser(greater(shift / precision, low), high), slope = shift - precision * mode;
+    static constexpr double NODE[] = {0.1488743390, 0.4333953941, 0.6794095683, 0.8650633667,
+                                      0.9739065285};
+    static constexpr double WEIGHT[] = {0.2955242247, 0.2692667193, 0.2190863625, 0.1494513492,
+                                        0.0666713443};
+    const Lanes mode = lesser(greater(shift / precision, low), high),
+                slope = shift - precision * mode;
     const Lanes reach = 16.0 / (greater(slope, -slope) + root(slope * slope + 16.0 * precision));
     const Lanes from = greater(low - mode, -reach), to = lesser(high - mode, reach);
     const Lanes middle = (from + to) * 0.5, half = (to - from) * 0.5, curvature = -0.5 * precision;
@@ -34,7 +37,8 @@ struct Slice {
     }
     const Lanes inverse = 1.0 / sum;
     first *= inverse;
-    peak = mode * (shift + curvature * mode), mass = sum * half, mean = mode + middle + half * first;
+    peak = mode * (shift + curvature * mode), mass = sum * half,
+    mean = mode + middle + half * first;
     variance = half * half * (second * inverse - first * first);
   }
 };
@@ -78,7 +82,8 @@ class Box {
     }
   }
 
-  // The marginal of one unknown without its own site: exp(log_scale + shift · x − precision · x² / 2).
+  // The marginal of one unknown without its own site: exp(log_scale + shift · x − precision · x² /
+  // 2).
   struct Cavity {
     Lanes precision, shift, log_scale;
   };
@@ -93,7 +98,8 @@ class Box {
   void match(Index i, Lanes to_mean, Lanes to_variance) {
     Lanes column[128];
     const Lanes inverse = 1.0 / greater(covariance[i * n + i], splat(1e-300));
-    const Lanes move = (to_mean - mean[i]) * inverse, loss = (1.0 - to_variance * inverse) * inverse;
+    const Lanes move = (to_mean - mean[i]) * inverse,
+                loss = (1.0 - to_variance * inverse) * inverse;
     for (Index j = 0; j < n; ++j) column[j] = covariance[i * n + j];
     for (Index j = 0; j < n; ++j) {
       mean[j] += move * column[j];
@@ -108,7 +114,8 @@ class Box {
       const Cavity c = cavity(i);
       const Slice s(c.precision, c.shift, low[i], high[i]);
       // A sharper site would leave the next cavity to rounding.
-      const Lanes variance = greater(s.variance, 1e-7 * lesser(1.0 / c.precision, square(high[i] - low[i])));
+      const Lanes variance =
+          greater(s.variance, 1e-7 * lesser(1.0 / c.precision, square(high[i] - low[i])));
       const Lanes inverse = 1.0 / variance, log_mass = s.peak + logarithm(s.mass);
       log_integral += c.log_scale + log_mass;
       precision[i] = greater(inverse - c.precision, Lanes{});

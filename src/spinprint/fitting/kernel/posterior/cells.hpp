@@ -45,11 +45,13 @@ class Cells {
     screen(t, reduced, variance);
     const Index best = std::max_element(score.begin(), score.end()) - score.begin();
     choose(0, best);
-    for (Index c = 0; c < layout.compartments; ++c) t.grid[c] = problem.compartments[c].cell_grid[cell[c * WIDE]];
+    for (Index c = 0; c < layout.compartments; ++c)
+      t.grid[c] = problem.compartments[c].cell_grid[cell[c * WIDE]];
     std::copy_n(&start[best * n], layout.axis.back(), t.unknowns.begin());
   }
 
-  void integrate(Moments& out, const Tissue& t, const Reduced& reduced, double variance, bool evidence) {
+  void integrate(Moments& out, const Tissue& t, const Reduced& reduced, double variance,
+                 bool evidence) {
     screen(t, reduced, variance);
     out.first_quantity = first_quantity, out.first_unknown = quantities - layout.axis.back();
     out.first_coordinate = out.first_unknown + n, out.size = out.first_coordinate + reduced.rows;
@@ -66,7 +68,8 @@ class Cells {
       const double bottom = done ? reference + std::log(mass) - NEGLIGIBLE : top - 2;
       waiting.clear();
       for (size_t k = 0; k < score.size(); ++k)
-        if (!(score[k] < greater(bottom, top - greater(4.0, 0.25 * (top - bottom))))) waiting.push_back(k);
+        if (!(score[k] < greater(bottom, top - greater(4.0, 0.25 * (top - bottom)))))
+          waiting.push_back(k);
       for (Index k : waiting) score[k] = -INFINITE;
       for (size_t k = 0; k < waiting.size(); k += WIDE) {
         const Index count = lesser<Index>(WIDE, waiting.size() - k);
@@ -80,7 +83,7 @@ class Cells {
 
  private:
   static constexpr double NEGLIGIBLE = 6.5;  // the logarithm of the whole mass over a cell's
-  static constexpr double HEAVIEST = 1e3;  // a weight's upper bound, for a signal of size 1
+  static constexpr double HEAVIEST = 1e3;    // a weight's upper bound, for a signal of size 1
   static constexpr int MOST_TANGENTS = 6;
 
   const Problem& problem;
@@ -114,7 +117,8 @@ class Cells {
     log_mass = tangent_error = Lanes{};
     for (Index c = 0; c < layout.compartments; ++c) {
       const Compartment& own = problem.compartments[c];
-      const Index axes = own.axes(), size = (1 + axes) * own.coordinates.stride, *at = &cell[c * WIDE];
+      const Index axes = own.axes(), size = (1 + axes) * own.coordinates.stride,
+                  *at = &cell[c * WIDE];
       const Index weight = layout.first_weight + c;
       const bool absent = c == 0 && !present;
       for (Index lane = 0; lane < WIDE; ++lane) {
@@ -126,15 +130,18 @@ class Cells {
       for (Index a = 0; a < axes; ++a) {
         Lanes low, high;
         for (Index lane = 0; lane < WIDE; ++lane)
-          low[lane] = own.cell_low[at[lane] * axes + a], high[lane] = own.cell_high[at[lane] * axes + a];
+          low[lane] = own.cell_low[at[lane] * axes + a],
+          high[lane] = own.cell_high[at[lane] * axes + a];
         // A parameter that the grid fixes changes nothing, so any interval will do.
         high = high > low ? high : low + 1.0;
         box.start_flat(layout.axis[c] + a, low, high), volume *= high - low;
         tangent.point[layout.axis[c] + a] = (low + high) * 0.5;
       }
       tangent.point[weight] = splat(greater(t.unknowns[weight], 0.05));
-      if (absent) box.start_flat(weight, Lanes{}, splat(1.0));
-      else box.start(weight, Lanes{}, splat(HEAVIEST), tangent.point[weight], splat(1.0));
+      if (absent)
+        box.start_flat(weight, Lanes{}, splat(1.0));
+      else
+        box.start(weight, Lanes{}, splat(HEAVIEST), tangent.point[weight], splat(1.0));
     }
     if (layout.alignment >= 0) {
       box.start_flat(layout.alignment, Lanes{}, splat(1.0));
@@ -159,7 +166,8 @@ class Cells {
   }
 
   double to_noise(double variance) const {
-    return std::sqrt(std::accumulate(problem.repeats.begin(), problem.repeats.end(), 0.0) / variance);
+    return std::sqrt(std::accumulate(problem.repeats.begin(), problem.repeats.end(), 0.0) /
+                     variance);
   }
 
   // Scores every cell with about the most that its logarithmic mass can be.
@@ -181,13 +189,18 @@ class Cells {
         const Lanes inside = lesser(greater(box.mean[i], box.low[i]), box.high[i]);
         if (i >= layout.axis.back())
           outside = greater(outside, square(inside - box.mean[i]) / box.covariance[i * n + i]);
-        for (Index lane = 0; lane < WIDE && k + lane < count; ++lane) start[(k + lane) * n + i] = inside[lane];
+        for (Index lane = 0; lane < WIDE && k + lane < count; ++lane)
+          start[(k + lane) * n + i] = inside[lane];
       }
       // The signal may lie nearer to the cell than to its tangent, by the tangent's error.
-      const Lanes distance = root(greater(left, Lanes{}) + outside), slack = lesser(distance, scale * tangent_error);
-      const Lanes scores = log_mass + log_weight_density() + box.log_integral - 0.5 * outside + slack * (distance - 0.5 * slack);
+      const Lanes distance = root(greater(left, Lanes{}) + outside),
+                  slack = lesser(distance, scale * tangent_error);
+      const Lanes scores = log_mass + log_weight_density() + box.log_integral - 0.5 * outside +
+                           slack * (distance - 0.5 * slack);
       for (Index lane = 0; lane < WIDE && k + lane < count; ++lane)
-        score[k + lane] = std::isnan(scores[lane]) ? -1e300 : scores[lane] + (present ? largest_factor[cell[lane]] : 0);
+        score[k + lane] = std::isnan(scores[lane])
+                              ? -1e300
+                              : scores[lane] + (present ? largest_factor[cell[lane]] : 0);
     }
   }
 
@@ -195,12 +208,14 @@ class Cells {
   void move_tangents(const Reduced& reduced, double scale) {
     Lanes furthest{};
     for (Index i = 0; i < layout.axis.back(); ++i)
-      furthest = greater(furthest, square((box.mean[i] - tangent.point[i]) / (box.high[i] - box.low[i])));
+      furthest =
+          greater(furthest, square((box.mean[i] - tangent.point[i]) / (box.high[i] - box.low[i])));
     const Lanes error = 4.0 * furthest * tangent_error * scale;
     for (Index c = 0; c < layout.compartments; ++c)
       for (Index i = layout.axis[c], a = 1; i < layout.axis[c + 1]; ++i, ++a)
         for (Index j = reduced.first[c]; j < reduced.first[c + 1]; ++j)
-          tangent.coordinates[j * tangent.SLOTS] += (box.mean[i] - tangent.point[i]) * tangent.coordinates[j * tangent.SLOTS + a];
+          tangent.coordinates[j * tangent.SLOTS] +=
+              (box.mean[i] - tangent.point[i]) * tangent.coordinates[j * tangent.SLOTS + a];
     for (Index i = 0; i < n; ++i) tangent.point[i] = box.mean[i];
     for (Index lane = 0; lane < WIDE; ++lane)
       for (Index c = !present; c < layout.compartments && error[lane] > 0.15; ++c) {
@@ -214,20 +229,25 @@ class Cells {
       }
   }
 
-  void refine(const Tissue& t, const Reduced& reduced, double variance, const Index* joint, Index count) {
+  void refine(const Tissue& t, const Reduced& reduced, double variance, const Index* joint,
+              Index count) {
     for (Index lane = 0; lane < WIDE; ++lane) choose(lane, joint[lesser(lane, count - 1)]);
     open(t, reduced);
     for (Index i = 0; i < n; ++i)
-      for (Index lane = 0; lane < WIDE; ++lane) box.mean[i][lane] = start[joint[lesser(lane, count - 1)] * n + i];
-    const double scale = to_noise(variance), needed = mass > 0 ? reference + std::log(mass) - NEGLIGIBLE : -INFINITE;
+      for (Index lane = 0; lane < WIDE; ++lane)
+        box.mean[i][lane] = start[joint[lesser(lane, count - 1)] * n + i];
+    const double scale = to_noise(variance),
+                 needed = mass > 0 ? reference + std::log(mass) - NEGLIGIBLE : -INFINITE;
     Lanes before = splat(-INFINITE);
     for (int k = 0; k < MOST_TANGENTS; ++k) {
-      for (Index i = 0; i < n; ++i) box.mean[i] = lesser(greater(box.mean[i], box.low[i]), box.high[i]);
+      for (Index i = 0; i < n; ++i)
+        box.mean[i] = lesser(greater(box.mean[i], box.low[i]), box.high[i]);
       move_tangents(reduced, scale), tangent.linearise(reduced), box.solve(tangent), box.sweep();
       const Lanes now = log_mass + box.log_integral, change = greater(now - before, before - now);
       const double level = greater(needed + NEGLIGIBLE, -least<double>(-now));
       // It goes on while a cell's change is a visible share of the whole mass.
-      const Lanes visible = lesser(change, splat(1.0)) * exponential(lesser(now + lesser(change, splat(3.0)) - level, Lanes{}));
+      const Lanes visible = lesser(change, splat(1.0)) *
+                            exponential(lesser(now + lesser(change, splat(3.0)) - level, Lanes{}));
       if (-least<double>(-visible) < 0.02) break;
       before = now;
     }
@@ -240,7 +260,8 @@ class Cells {
     const Index i = n - 1, bins = problem.bins();
     const Box::Cavity c = box.cavity(i);
     const Lanes unit = m0() * problem.compartments.back().scale;
-    const Lanes mode = greater(c.shift / c.precision, Lanes{}), peak = mode * (c.shift - 0.5 * c.precision * mode);
+    const Lanes mode = greater(c.shift / c.precision, Lanes{}),
+                peak = mode * (c.shift - 0.5 * c.precision * mode);
     Lanes flat{}, sum = splat(1e-300), first_moment{}, second_moment{};
     for (Index b = 0; b < bins; ++b) {
       const Lanes low = problem.water_edges[b] * unit;
@@ -269,7 +290,8 @@ class Cells {
       for (Index lane = 0; lane < WIDE && own.quantities(); ++lane) {
         double point[MAX_AXES];
         for (Index a = 0; a < axes; ++a)
-          point[a] = std::clamp<double>(box.mean[at + a][lane], box.low[at + a][lane], box.high[at + a][lane]);
+          point[a] = std::clamp<double>(box.mean[at + a][lane], box.low[at + a][lane],
+                                        box.high[at + a][lane]);
         quantities_at(scratch.data(), own, own.cell_grid[cell[c * WIDE + lane]], point);
         for (Index q = 0, row = first_quantity[c]; q < own.quantities(); ++q, ++row) {
           const double* from = &scratch[q * (1 + axes)];
@@ -283,7 +305,8 @@ class Cells {
     for (Index j = 0; j < reduced.rows; ++j) values[out.first_coordinate + j] = tangent.x[j];
     for (Index i = 0; i < n; ++i) {
       const Lanes step = box.mean[i] - tangent.point[i];
-      for (Index j = reduced.first[tangent.owner[i]]; j < reduced.first[tangent.owner[i] + 1]; ++j) {
+      for (Index j = reduced.first[tangent.owner[i]]; j < reduced.first[tangent.owner[i] + 1];
+           ++j) {
         const Index row = out.first_coordinate + j;
         values[row] += step * (slopes[row * n + i] = tangent.slopes[i * layout.rows + j]);
       }
@@ -298,15 +321,18 @@ class Cells {
     for (Index lane = 0; lane < WIDE; ++lane) {
       if (lane >= count || !std::isfinite(log_mass[lane])) log_mass[lane] = -1e300;
       if (!(log_mass[lane] > heaviest)) continue;
-      heaviest = log_mass[lane], out.best_point.resize(n), out.best_grid.resize(layout.compartments);
+      heaviest = log_mass[lane], out.best_point.resize(n),
+      out.best_grid.resize(layout.compartments);
       for (Index i = 0; i < n; ++i) out.best_point[i] = box.mean[i][lane];
       for (Index c = 0; c < layout.compartments; ++c)
         out.best_grid[c] = problem.compartments[c].cell_grid[cell[c * WIDE + lane]];
     }
     if (-least<double>(-log_mass) < heaviest - 2 * NEGLIGIBLE) return;
     const bool is_first = mass == 0;
-    if (heaviest > reference + 30) rescale(out, std::exp(reference - heaviest)), reference = heaviest;
-    const Lanes weight = log_mass - reference > -600.0 ? exponential(log_mass - reference) : Lanes{};
+    if (heaviest > reference + 30)
+      rescale(out, std::exp(reference - heaviest)), reference = heaviest;
+    const Lanes weight =
+        log_mass - reference > -600.0 ? exponential(log_mass - reference) : Lanes{};
     find_rows(out, reduced);
     mass += folded(weight);
     for (Index i = 0; i < out.size; ++i) {
@@ -319,8 +345,10 @@ class Cells {
         const Compartment& own = problem.compartments[c];
         const Index at = cell[c * WIDE + lane], bins = c ? 1 : problem.bins();
         out.grid_mass[c][own.cell_grid[at]] += weight[lane];
-        for (Index b = 0; b < bins && !out.evidence.empty() && (c || present) && weight[lane] > 0; ++b)
-          out.evidence[first_class[c] + own.cell_class[at] * bins + b] += weight[lane] * (bins > 1 ? bin_mass[b][lane] : 1);
+        for (Index b = 0; b < bins && !out.evidence.empty() && (c || present) && weight[lane] > 0;
+             ++b)
+          out.evidence[first_class[c] + own.cell_class[at] * bins + b] +=
+              weight[lane] * (bins > 1 ? bin_mass[b][lane] : 1);
       }
   }
 
@@ -335,10 +363,13 @@ class Cells {
     for (Index i = 0; i < size; ++i) {
       const Lanes weighted = weight * value[i];
       first[i] += weight > 0.0 ? weighted : Lanes{};
-      for (Index k = 0; k < count; ++k) spread[k] = weight * Tangent<Lanes>::product(covariance + k * count, slope + i * count, count);
+      for (Index k = 0; k < count; ++k)
+        spread[k] =
+            weight * Tangent<Lanes>::product(covariance + k * count, slope + i * count, count);
       Lanes* sums = &second[i * size];
       for (Index j = 0; j <= i; ++j) {
-        const Lanes term = weighted * value[j] + Tangent<Lanes>::product(spread, slope + j * count, count);
+        const Lanes term =
+            weighted * value[j] + Tangent<Lanes>::product(spread, slope + j * count, count);
         sums[j] += weight > 0.0 ? term : Lanes{};
       }
     }
@@ -359,7 +390,8 @@ class Cells {
     for (Index i = 0; i < size; ++i) {
       out.mean[i] = folded(first[i]) / mass;
       for (Index j = 0; j <= i; ++j)
-        out.covariance[j * size + i] = out.covariance[i * size + j] = folded(second[i * size + j]) / mass - out.mean[i] * out.mean[j];
+        out.covariance[j * size + i] = out.covariance[i * size + j] =
+            folded(second[i * size + j]) / mass - out.mean[i] * out.mean[j];
     }
     for (Index i = 0; i < size; ++i) out.mean[i] += origin[i];
     for (Doubles& masses : out.grid_mass)
@@ -383,7 +415,8 @@ class Cells {
         const double squares = (out.at(i, i) + square(out.mean[i])) / share[q];
         if (share[q] > 1 - 1e-9) continue;
         out.mean[i] /= share[q];
-        for (Index j = 0; j < size; ++j) out.covariance[i * size + j] = out.covariance[j * size + i] = 0;
+        for (Index j = 0; j < size; ++j)
+          out.covariance[i * size + j] = out.covariance[j * size + i] = 0;
         out.covariance[i * size + i] = squares - square(out.mean[i]);
       }
     }

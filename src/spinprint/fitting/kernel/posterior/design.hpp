@@ -34,18 +34,18 @@ class Design {
   Encoding encoding;       // this voxel's gradients
   std::vector<Expansion> expansions;
 
-  Matrix fitted;           // one row: mean magnitudes, if the noise is Rician
-  double rss = 0;          // weighted
-  double penalty = 0;      // the χ² of the orientations' prior
-  double anisotropy = 0;   // the weighted squares of the signal's part that depends on direction
-  double second_order = 0; // those of the part of order 2, for an alignment of 1
+  Matrix fitted;            // one row: mean magnitudes, if the noise is Rician
+  double rss = 0;           // weighted
+  double penalty = 0;       // the χ² of the orientations' prior
+  double anisotropy = 0;    // the weighted squares of the signal's part that depends on direction
+  double second_order = 0;  // those of the part of order 2, for an alignment of 1
   Index orientations = 0, target = 0;
   Matrix products;  // of the rows
 
   Reduced reduced;
-  Matrix root;              // Cholesky's factor of the normal equations, upper
-  double log_occam = 0;     // the logarithm of the orientations' posterior volume over their prior's
-  double determined = 0;    // how many of the orientations the signal tells
+  Matrix root;            // Cholesky's factor of the normal equations, upper
+  double log_occam = 0;   // the logarithm of the orientations' posterior volume over their prior's
+  double determined = 0;  // how many of the orientations the signal tells
 
   Design(const Problem& p, const Layout& l)
       : encoding(p.encoding), problem(p), layout(l), width(p.encoding.width), tangent(p, l) {
@@ -55,7 +55,8 @@ class Design {
       const Interpolant& f = c.coordinates;
       Doubles& own = reach.emplace_back(f.size, 0.0);
       for (size_t k = 0; k < f.values.size(); ++k)
-        if (Index j = k % f.stride; j < f.size) own[j] = greater(own[j], repeats * square(f.values[k]));
+        if (Index j = k % f.stride; j < f.size)
+          own[j] = greater(own[j], repeats * square(f.values[k]));
     }
     for (double each : p.repeats) root_repeats.push_back(std::sqrt(each));
     fitted.zeros(1, width), weights.zeros(2, width);
@@ -71,11 +72,13 @@ class Design {
         for (Index k = 0; k < 3; ++k) to[i] += matrix[3 * i + k] * problem.encoding.axis(0, k)[m];
       const double gain = cosine(to, to);
       if (gain > 0) weights[0][m] = gain - 1;
-      for (Index i = 0; i < 3; ++i) encoding.axes[i * width + m] = gain > 0 ? to[i] / std::sqrt(gain) : 0;
+      for (Index i = 0; i < 3; ++i)
+        encoding.axes[i * width + m] = gain > 0 ? to[i] / std::sqrt(gain) : 0;
     }
     for (size_t c = 0; c < expansions.size(); ++c) {
       const Doubles& powers = problem.compartments[c].by_gain;
-      const Index size = Index(expansions[c].functions.size()), top = Index(powers.size()) / size - 1;
+      const Index size = Index(expansions[c].functions.size()),
+                  top = Index(powers.size()) / size - 1;
       for (Index at = 0; at < size; at += WIDE) {
         Lanes sum{};
         for (Index k = top; k >= 0; --k)
@@ -126,18 +129,23 @@ class Design {
 
     const Expansion& e = expansions[0];
     used_orders = !t.present ? 0 : t.lobes.empty() ? 1 : e.orders();
-    if (!t.odf.empty()) add_odf(t, derivatives);
-    else if (!t.lobes.empty()) add_lobes(t, at);
+    if (!t.odf.empty())
+      add_odf(t, derivatives);
+    else if (!t.lobes.empty())
+      add_lobes(t, at);
     for (Index l = 1; l < used_orders && derivatives; ++l)
       for (Index j = starts[l]; j < starts[l + 1]; ++j)
         for (Index layer = 0; layer < e.layers; ++layer)
-          add_product(rows[orientations + j], 1, e.function(reduced.source[j], layer), pattern[l * e.layers + layer]);
+          add_product(rows[orientations + j], 1, e.function(reduced.source[j], layer),
+                      pattern[l * e.layers + layer]);
     for (Index c = !t.present; c < layout.compartments; ++c) {
-      for (Index j = reduced.first[c]; j < (c ? reduced.first[c + 1] : starts[1]) && derivatives; ++j)
+      for (Index j = reduced.first[c]; j < (c ? reduced.first[c + 1] : starts[1]) && derivatives;
+           ++j)
         std::copy_n(expansions[c].function(reduced.source[j], 0), width, rows[orientations + j]);
       const bool added = c == 0 && !(t.odf.empty() && t.lobes.empty());
       for (Index j = 0; j < expansions[c].starts[1] && !added; ++j)
-        add_scaled(fitted[0], t.unknowns[layout.first_weight + c] * coordinates[c][j], expansions[c].function(j, 0), width);
+        add_scaled(fitted[0], t.unknowns[layout.first_weight + c] * coordinates[c][j],
+                   expansions[c].function(j, 0), width);
     }
     tangent.find_coordinates(reduced);
     weigh(derivatives);
@@ -147,8 +155,9 @@ class Design {
     // An extra column keeps only what the coordinates do not explain of its unknown's derivative.
     for (size_t k = 0; k < reduced.extra.size(); ++k)
       for (Index j = 0; j < reduced.first[1]; ++j)
-        add_scaled(rows[orientations + kept + k], -tangent.slopes[reduced.extra[k] * layout.rows + j],
-                   rows[orientations + j], width);
+        add_scaled(rows[orientations + kept + k],
+                   -tangent.slopes[reduced.extra[k] * layout.rows + j], rows[orientations + j],
+                   width);
     gram(products, rows, target + 1);
     measure_anisotropy();
     odf = t.odf, odf_precision = t.odf_precision;
@@ -161,7 +170,8 @@ class Design {
       penalty = 0;
       for (Index l = 2; harmonics_below(l) < Index(odf.size()); ++l)
         for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
-          penalty += (prior_precision[h - 1] = trust * odf_precision[l]) * square(prior_place[h - 1] = odf[h]);
+          penalty += (prior_precision[h - 1] = trust * odf_precision[l]) *
+                     square(prior_place[h - 1] = odf[h]);
     }
     const Index size = target + 1;
     root.zeros(size, size);
@@ -171,7 +181,8 @@ class Design {
       root[i][i] += prior_precision[i], root[i][target] -= prior_precision[i] * prior_place[i];
     }
     root[target][target] += penalty;
-    const bool holds_second = layout.alignment >= 0 && odf.size() >= 6 && dot(&odf[1], &odf[1], 5) > 0;
+    const bool holds_second =
+        layout.alignment >= 0 && odf.size() >= 6 && dot(&odf[1], &odf[1], 5) > 0;
     // Order 2 of an ODF only turns, since its size is the alignment.
     const double stiffness = 1e6 * root[0][0] / square(reduced.alignment);
     for (Index i = 0; i < 5 && holds_second; ++i)
@@ -179,21 +190,24 @@ class Design {
     for (Index l = 2; harmonics_below(l) < Index(odf.size()); ++l) tie_prior_to_signal(l);
     told.assign(orientations, 0.0);
     log_occam = 0, determined = 0, reduced.rank = 0;
-    reduced.factor.zeros(reduced.rows + 3, reduced.rows), reduced.pivot.clear(), reduced.target.clear();
+    reduced.factor.zeros(reduced.rows + 3, reduced.rows), reduced.pivot.clear(),
+        reduced.target.clear();
     double volume = 1;
     for (Index k = 0; k < target; ++k) {
       const double pivot = root[k][k];
       if (k >= orientations && !(pivot > 1e-12 * products[k][k] / variance + 1e-12)) continue;
       const Index first = k / WIDE * WIDE;
       std::fill(root[k] + first, root[k] + k, 0.0);
-      set_scaled(root[k] + first, 1 / std::sqrt(greater(pivot, 1e-30)), root[k] + first, root.stride - first);
+      set_scaled(root[k] + first, 1 / std::sqrt(greater(pivot, 1e-30)), root[k] + first,
+                 root.stride - first);
       for (Index i = k + 1; i < size; ++i) {
         const Index from = i / WIDE * WIDE;
         add_scaled(root[i] + from, -root[k][i], root[k] + from, root.stride - from);
       }
       if (k < orientations) {
         determined += told[k] = greater(1 - prior_precision[k] / pivot, 0.0);
-        if ((volume *= prior_precision[k] / pivot) < 1e-100) log_occam += std::log(std::exchange(volume, 1.0)) / 2;
+        if ((volume *= prior_precision[k] / pivot) < 1e-100)
+          log_occam += std::log(std::exchange(volume, 1.0)) / 2;
         continue;
       }
       double* row = reduced.factor[reduced.rank++];
@@ -222,7 +236,8 @@ class Design {
     step.assign(target, 0.0);
     for (Index j = 0; j < reduced.rows; ++j) step[orientations + j] = x[j] - tangent.x[j];
     for (Index k = orientations - 1; k >= 0; --k)
-      step[k] = (root[k][target] - dot(root[k] + k + 1, step.data() + k + 1, target - k - 1)) / root[k][k];
+      step[k] = (root[k][target] - dot(root[k] + k + 1, step.data() + k + 1, target - k - 1)) /
+                root[k][k];
   }
 
   // Splits the linear form `by` · orientations into one of the coordinates, which is added to
@@ -255,7 +270,8 @@ class Design {
   }
 
   void add_product(double* to, double factor, const double* a, const double* b) const {
-    for (Index m = 0; m < width; m += WIDE) store(to + m, load(to + m) + factor * load(a + m) * load(b + m));
+    for (Index m = 0; m < width; m += WIDE)
+      store(to + m, load(to + m) + factor * load(a + m) * load(b + m));
   }
 
   void locate(const Tissue& t) {
@@ -279,7 +295,8 @@ class Design {
     add_scaled(fitted[0], weight, change[0], width);
     for (Index l = 1; l < used_orders && derivatives; ++l)
       for (Index layer = 0; layer < e.layers; ++layer) {
-        for (Index m = 0; m < width; m += WIDE) store(change[0] + m, coefficient(e, z, l, layer, m));
+        for (Index m = 0; m < width; m += WIDE)
+          store(change[0] + m, coefficient(e, z, l, layer, m));
         for (Index h = harmonics_below(l); h < harmonics_below(l + 1); ++h)
           add_product(rows[h - 1], weight, change[0], harmonics[h * e.layers + layer]);
       }
@@ -296,15 +313,18 @@ class Design {
     by.assign(end - begin, 0.0);
     for (Index i = begin; i < end; ++i)
       for (Index j = begin; j < end; ++j)
-        by[i - begin] += products[orientations + lesser(i, j)][orientations + greater(i, j)] * tangent.x[j];
+        by[i - begin] +=
+            products[orientations + lesser(i, j)][orientations + greater(i, j)] * tangent.x[j];
     const double squares = dot(by.data(), &tangent.x[begin], end - begin);
     if (!(squares > 1e-200)) return;
     for (double& each : by) each /= squares;
-    const double precision = prior_precision[first - 1], power = dot(&odf[first], &odf[first], count);
+    const double precision = prior_precision[first - 1],
+                 power = dot(&odf[first], &odf[first], count);
     for (Index i = begin; i < end; ++i) {
       const double own = precision * by[i - begin];
       for (Index h = first; h < first + count; ++h) root[h - 1][orientations + i] += own * odf[h];
-      for (Index j = i; j < end; ++j) root[orientations + i][orientations + j] += own * power * by[j - begin];
+      for (Index j = i; j < end; ++j)
+        root[orientations + i][orientations + j] += own * power * by[j - begin];
       root[orientations + i][target] -= own * power;
     }
   }
@@ -315,7 +335,8 @@ class Design {
     const double weight = t.unknowns[layout.first_weight];
     const Index count = Index(t.lobes.size()), axes = t.separate ? f.axes : 0;
     // The tissue's signal at weight 1, and the sums of the rows of each sort of departure.
-    sums.zeros(2 + axes, width), pattern.zeros(e.orders() * e.layers, width), change.resize(1, width);
+    sums.zeros(2 + axes, width), pattern.zeros(e.orders() * e.layers, width),
+        change.resize(1, width);
     found.resize(1 + f.axes, f.stride);
     double shares[MAX_FASCICLES], mean[MAX_ORDERS] = {}, slope[MAX_ORDERS] = {};
     for (Index k = 0; k < count; ++k) {
@@ -334,25 +355,29 @@ class Design {
         prior_place[first + place] = value, prior_precision[first + place] = 1 / square(sd);
       };
       // A Gaussian of sd 1 has the density of a uniform axis at its peak.
-      for (Index i = 0; i < 2 && at.tilt >= 0; ++i) take(at.tilt + i, own, own_rows[BY_TILT + i], 0, 1);
+      for (Index i = 0; i < 2 && at.tilt >= 0; ++i)
+        take(at.tilt + i, own, own_rows[BY_TILT + i], 0, 1);
       for (Index i = 0; i < 2 && at.fan >= 0; ++i)
         take(at.fan + i, own, own_rows[BY_FAN + i], bundle.fan[i], FAN_SD);
       if (at.share >= 0) take(at.share, own, own_rows[SIGNAL], lobe.share, SHARE_SD);
       if (at.alignment >= 0) {
-        take(at.alignment, own * r.alignment.by_logit, own_rows[BY_ALIGNMENT], lobe.alignment, ALIGNMENT_SD);
+        take(at.alignment, own * r.alignment.by_logit, own_rows[BY_ALIGNMENT], lobe.alignment,
+             ALIGNMENT_SD);
         add_scaled(sums[1], 1, rows[first + at.alignment], width);
       }
       if (layout.alignment >= 0) {
         add_scaled(rows[target - 1], own * r.alignment.by_x, own_rows[BY_ALIGNMENT], width);
         const Reading watson(problem.watson, bundle.alignment);
         for (Index l = 1; l < e.orders(); ++l)
-          mean[l] += r.share * watson.value(l), slope[l] += r.share * watson.slope(l) * r.alignment.by_x;
+          mean[l] += r.share * watson.value(l),
+              slope[l] += r.share * watson.slope(l) * r.alignment.by_x;
       }
       for (Index a = 0; a < axes; ++a) {
         convolve(change[0], e, own_pattern, e.orders(), found[1 + a]);
         take(at.tissue + a, own * r.by_logit[a], change[0], lobe.tissue[a], TISSUE_SD);
         add_scaled(sums[2 + a], 1, rows[first + at.tissue + a], width);
-        add_scaled(rows[orientations + reduced.first.back() + a], own * r.by_mean[a], change[0], width);
+        add_scaled(rows[orientations + reduced.first.back() + a], own * r.by_mean[a], change[0],
+                   width);
       }
     }
     add_scaled(fitted[0], weight, sums[0], width);
@@ -362,7 +387,8 @@ class Design {
       const double centring = t.lobes[k].centring;
       add_scaled(rows[first + at.share], -weight * shares[k], sums[0], width);
       if (at.alignment >= 0) add_scaled(rows[first + at.alignment], -centring, sums[1], width);
-      for (Index a = 0; a < axes; ++a) add_scaled(rows[first + at.tissue + a], -centring, sums[2 + a], width);
+      for (Index a = 0; a < axes; ++a)
+        add_scaled(rows[first + at.tissue + a], -centring, sums[2 + a], width);
     }
     for (Index l = 1; l < e.orders(); ++l)
       for (Index j = starts[l]; j < starts[l + 1] && mean[l] > 1e-9; ++j)
@@ -389,7 +415,8 @@ class Design {
     }
     if (!derivatives) return;
     for (Index i = 0; i < target; ++i)
-      for (Index m = 0; m < width; m += WIDE) store(rows[i] + m, load(rows[i] + m) * load(weights[0] + m));
+      for (Index m = 0; m < width; m += WIDE)
+        store(rows[i] + m, load(rows[i] + m) * load(weights[0] + m));
     std::copy_n(weights[1], width, rows[target]);
   }
 
@@ -398,7 +425,8 @@ class Design {
       double sum = 0;
       for (Index i = starts[1]; i < end; ++i)
         for (Index j = i; j < end; ++j)
-          sum += (i == j ? 1 : 2) * tangent.x[i] * tangent.x[j] * products[orientations + i][orientations + j];
+          sum += (i == j ? 1 : 2) * tangent.x[i] * tangent.x[j] *
+                 products[orientations + i][orientations + j];
       return sum;
     };
     anisotropy = squares(starts.back());

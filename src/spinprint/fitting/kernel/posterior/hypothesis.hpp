@@ -8,9 +8,9 @@ namespace {
 
 // The variance of a measurement, given the residual of the best fit.
 struct Errors {
-  double noise;    // σ²
-  double expected; // with the dictionary's error
-  double whole;    // with the misfit too
+  double noise;     // σ²
+  double expected;  // with the dictionary's error
+  double whole;     // with the misfit too
 
   double trust() const { return expected / whole; }
 };
@@ -25,13 +25,15 @@ struct NoiseLevel {
   // How many times σ² a residual's variance can be by chance, at two sd (Wilson and Hilferty).
   double allowed(double own_freedom) const {
     const double own = 2 / (9 * own_freedom), given = 2 / (9 * greater(freedom, 2.0));
-    const double root = greater(1 - own + 2 * std::sqrt(own), 1 / (1 - given - 2 * std::sqrt(given)));
+    const double root =
+        greater(1 - own + 2 * std::sqrt(own), 1 / (1 - given - 2 * std::sqrt(given)));
     return root * root * root;
   }
 
   Errors errors(double rss, double own_freedom) const {
     const double own = rss / own_freedom;
-    const double limit = std::isnan(sigma) ? unmeasured_limit : square(sigma) * allowed(own_freedom);
+    const double limit =
+        std::isnan(sigma) ? unmeasured_limit : square(sigma) * allowed(own_freedom);
     const double noise = own_freedom <= freedom ? square(sigma) : lesser(own, limit);
     const double expected = noise + dictionary_squares / dimensions;
     return {noise, expected, expected + greater(own - limit, 0.0) * own_freedom / dimensions};
@@ -54,7 +56,13 @@ class Solver {
   Design design;
 
   Solver(const Problem& p, const Layout& l)
-      : design(p, l), problem(p), layout(l), n(l.unknowns), optimiser(p, l), cells(p, l), summary(p, l, design) {}
+      : design(p, l),
+        problem(p),
+        layout(l),
+        n(l.unknowns),
+        optimiser(p, l),
+        cells(p, l),
+        summary(p, l, design) {}
 
   // Gauss–Newton steps to the mode, under a Gaussian with the moments of the flat prior. The
   // evidence is Laplace's, which serves only to drop hopeless hypotheses.
@@ -64,22 +72,27 @@ class Solver {
     double rss_before = 0, penalty_before = 0, part = 1;
     set_bounds(t);
     for (int k = 0; k < most_steps; ++k) {
-      design.floor_sigma = h.floor_sigma, design.choose_coordinates(t, h.variance), design.evaluate(t);
+      design.floor_sigma = h.floor_sigma, design.choose_coordinates(t, h.variance),
+      design.evaluate(t);
       double penalty = design.penalty;
-      for (Index i = 0; i < n; ++i) penalty += anchors.precision[i] * square(t.unknowns[i] - anchors.mean[i]);
-      if (k && part > 0.2 && design.rss / h.variance + penalty > rss_before / h.variance + penalty_before + 2) {
+      for (Index i = 0; i < n; ++i)
+        penalty += anchors.precision[i] * square(t.unknowns[i] - anchors.mean[i]);
+      if (k && part > 0.2 &&
+          design.rss / h.variance + penalty > rss_before / h.variance + penalty_before + 2) {
         t = before, part /= 2;
         advance(t, point, step, part);
         continue;
       }
       const Errors errors = level.errors(design.rss, h.freedom);
-      penalty -= design.penalty, design.reduce(h.variance = errors.whole, errors.trust()), penalty += design.penalty;
+      penalty -= design.penalty, design.reduce(h.variance = errors.whole, errors.trust()),
+          penalty += design.penalty;
       point = t.unknowns;
       optimiser.minimise(point, design.reduced, t.grid, anchors, 0.1, 8);
       design.follow(step, &optimiser.tangent.x[0]);
       const double least = design.reduced.rest + optimiser.objective;
       const double gain = design.rss / h.variance + penalty - least;
-      h.freedom = greater(problem.encoding.measurements - design.determined - optimiser.determined, 1.0);
+      h.freedom =
+          greater(problem.encoding.measurements - design.determined - optimiser.determined, 1.0);
       h.rss = greater(lesser(design.rss, (least - penalty) * h.variance), 0.3 * design.rss);
       h.log_evidence = log_occam(h) - (least + optimiser.log_determinant) / 2;
       for (Index i = 0; i < n; ++i) h.log_evidence += std::log(anchors.precision[i]) / 2;
@@ -94,7 +107,8 @@ class Solver {
   }
 
   void pick_grids(Hypothesis& h) {
-    design.choose_coordinates(h.tissue, h.variance), design.evaluate(h.tissue), design.reduce(h.variance, 1);
+    design.choose_coordinates(h.tissue, h.variance), design.evaluate(h.tissue),
+        design.reduce(h.variance, 1);
     cells.pick(h.tissue, design.reduced, h.variance);
   }
 
@@ -102,7 +116,8 @@ class Solver {
   // Returns whether the linear model of the orientations still holds there.
   bool integrate(Hypothesis& h, const Errors& errors, bool evidence) {
     Tissue& t = h.tissue;
-    design.floor_sigma = h.floor_sigma, design.choose_coordinates(t, std::sqrt(errors.whole * errors.expected));
+    design.floor_sigma = h.floor_sigma,
+    design.choose_coordinates(t, std::sqrt(errors.whole * errors.expected));
     design.evaluate(t), design.reduce(h.variance = errors.whole, errors.trust());
     cells.integrate(moments, t, design.reduced, errors.whole, evidence);
     h.log_evidence = moments.log_evidence + log_occam(h), h.evidence = moments.evidence;
@@ -117,16 +132,23 @@ class Solver {
     h.freedom = greater(problem.encoding.measurements - design.determined - determined, 1.0);
     design.evaluate(t, !t.odf.empty());
     for (Index l = 2, first = 6; first < Index(t.odf.size()); first = harmonics_below(++l))
-      design.penalty += errors.trust() * t.odf_precision[l] * dot(&t.odf[first], &t.odf[first], 4 * l + 1);
-    h.rss = design.rss, h.fitted.assign(design.fitted[0], design.fitted[0] + problem.encoding.measurements);
-    return grids == t.grid && std::abs(design.rss / errors.whole + design.penalty - predicted) < 1.5;
+      design.penalty +=
+          errors.trust() * t.odf_precision[l] * dot(&t.odf[first], &t.odf[first], 4 * l + 1);
+    h.rss = design.rss,
+    h.fitted.assign(design.fitted[0], design.fitted[0] + problem.encoding.measurements);
+    return grids == t.grid &&
+           std::abs(design.rss / errors.whole + design.penalty - predicted) < 1.5;
   }
 
   // Without a measured σ, the floor rests on the residual, and may not exceed the dimmest shell.
   void set_floor(Hypothesis& h, double rss) const {
     if (problem.rician.values.empty()) return;
-    if (!std::isnan(level.sigma)) h.floor_sigma = std::sqrt(level.errors(rss, h.freedom).noise);
-    else h.floor_sigma = lesser(std::sqrt(lesser(rss / problem.encoding.measurements, level.unmeasured_limit)), level.highest);
+    if (!std::isnan(level.sigma))
+      h.floor_sigma = std::sqrt(level.errors(rss, h.freedom).noise);
+    else
+      h.floor_sigma =
+          lesser(std::sqrt(lesser(rss / problem.encoding.measurements, level.unmeasured_limit)),
+                 level.highest);
   }
 
  private:
@@ -158,7 +180,8 @@ class Solver {
       if (high > low) anchors.precision[i] = 12 / square(high - low);
     };
     for (Index c = 0; c < layout.compartments; ++c) {
-      const std::vector<Doubles>& knots = problem.compartments[c].coordinates.grids[t.grid[c]].knots;
+      const std::vector<Doubles>& knots =
+          problem.compartments[c].coordinates.grids[t.grid[c]].knots;
       for (Index a = 0, i = layout.axis[c]; i < layout.axis[c + 1]; ++a, ++i)
         knots[a].size() > 1 ? uniform(i, knots[a].front(), knots[a].back()) : uniform(i, 0, 0);
       anchors.mean[layout.first_weight + c] = 1.0 / layout.compartments;
@@ -172,19 +195,23 @@ class Solver {
   double find_value(Tissue& t, Doubles& point, const Errors& errors) {
     const Moments& m = moments;
     for (Index c = 0; c < layout.compartments; ++c)
-      t.grid[c] = std::max_element(m.grid_mass[c].begin(), m.grid_mass[c].end()) - m.grid_mass[c].begin();
+      t.grid[c] =
+          std::max_element(m.grid_mass[c].begin(), m.grid_mass[c].end()) - m.grid_mass[c].begin();
     set_bounds(t);
     for (Index i = 0; i < n; ++i) {
       const Index c = optimiser.tangent.owner[i];
-      const Index row = i < layout.axis.back() ? m.first_quantity[c] + i - layout.axis[c] : m.first_unknown + i;
+      const Index row =
+          i < layout.axis.back() ? m.first_quantity[c] + i - layout.axis[c] : m.first_unknown + i;
       if (anchors.low[i] == anchors.high[i]) continue;
       anchors.mean[i] = m.mean[row];
-      anchors.precision[i] = 1 / greater(m.at(row, row), 1e-14 * square(anchors.high[i] - anchors.low[i]));
+      anchors.precision[i] =
+          1 / greater(m.at(row, row), 1e-14 * square(anchors.high[i] - anchors.low[i]));
     }
     const Reduced& from = design.reduced;
     const double trust = errors.trust(), scale = 1 / std::sqrt(trust);
     double determined = 0;
-    sharper.rows = from.rows, sharper.rank = from.rank, sharper.pivot = from.pivot, sharper.extra = from.extra;
+    sharper.rows = from.rows, sharper.rank = from.rank, sharper.pivot = from.pivot,
+    sharper.extra = from.extra;
     sharper.source = from.source, sharper.first = from.first;
     sharper.growth = from.growth, sharper.alignment = from.alignment;
     sharper.factor.zeros(from.rank + 3, from.rows), sharper.target.assign(from.rank + 3, 0.0);
@@ -193,7 +220,9 @@ class Solver {
       set_scaled(sharper.factor[r], scale, row, from.factor.stride);
       sharper.target[r] = scale * (trust * mean + (1 - trust) * from.target[r]);
       for (Index j = from.pivot[r]; j < from.rows; ++j)
-        determined += row[j] * dot(row, &m.covariance[(m.first_coordinate + j) * m.size + m.first_coordinate], from.rows);
+        determined +=
+            row[j] * dot(row, &m.covariance[(m.first_coordinate + j) * m.size + m.first_coordinate],
+                         from.rows);
     }
     point = anchors.mean;
     optimiser.minimise(point, sharper, t.grid, anchors, 0.01, 20);

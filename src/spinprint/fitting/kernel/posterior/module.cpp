@@ -18,11 +18,13 @@ T field(nb::handle from, const char* name) {
 Compartment read_compartment(nb::handle from, const Encoding& encoding) {
   Compartment c;
   c.coordinates = read_interpolant(from.attr("coordinates"));
-  c.expansion = read_expansion(field<In<-1, -1, -1>>(from, "functions"), field<Places>(from, "starts"), encoding);
+  c.expansion = read_expansion(field<In<-1, -1, -1>>(from, "functions"),
+                               field<Places>(from, "starts"), encoding);
   c.by_gain = padded_rows(field<In<-1, -1, -1>>(from, "by_gain"));
   c.scale = field<double>(from, "scale");
   for (nb::handle derived : from.attr("derived")) {
-    c.derived.push_back({read_interpolant(derived.attr("function")), field<Integers>(derived, "logarithmic"),
+    c.derived.push_back({read_interpolant(derived.attr("function")),
+                         field<Integers>(derived, "logarithmic"),
                          field<bool>(derived, "exponential")});
     const Interpolant& f = c.derived.back().function;
     require(f.axes == c.axes() && f.size == 1 && f.grids.size() == c.coordinates.grids.size() &&
@@ -38,15 +40,17 @@ Compartment read_compartment(nb::handle from, const Encoding& encoding) {
   c.cell_tangents = padded_rows(field<In<-1, -1, -1>>(from, "cell_tangents"));
   c.classes = field<Index>(from, "classes");
   const size_t cells = c.cell_grid.size();
-  require(cells && c.cell_class.size() == cells && c.cell_log_mass.size() == cells && c.cell_error.size() == cells &&
-              c.cell_low.size() == cells * c.axes() && c.cell_high.size() == cells * c.axes() &&
+  require(cells && c.cell_class.size() == cells && c.cell_log_mass.size() == cells &&
+              c.cell_error.size() == cells && c.cell_low.size() == cells * c.axes() &&
+              c.cell_high.size() == cells * c.axes() &&
               c.cell_tangents.size() == cells * (1 + c.axes()) * c.coordinates.stride,
           "the cells differ in number");
   require(c.coordinates.size == c.expansion.size() && c.expansion.size() > 0 &&
               c.by_gain.size() % c.expansion.functions.size() == 0,
           "the coordinates do not suit the functions");
   for (size_t k = 0; k < cells; ++k)
-    require(size_t(c.cell_grid[k]) < c.coordinates.grids.size() && size_t(c.cell_class[k]) < size_t(c.classes),
+    require(size_t(c.cell_grid[k]) < c.coordinates.grids.size() &&
+                size_t(c.cell_class[k]) < size_t(c.classes),
             "a cell has no grid or no class");
   return c;
 }
@@ -54,56 +58,69 @@ Compartment read_compartment(nb::handle from, const Encoding& encoding) {
 // From fitting.problem.Problem.
 void read_problem(Problem* self, nb::handle from) {
   Problem p;
-  p.orientation = field<Orientation>(from, "orientation"), p.fascicles = field<Index>(from, "fascicles");
-  p.estimate_directions = field<bool>(from, "estimate_directions"), p.has_water = field<bool>(from, "has_water");
+  p.orientation = field<Orientation>(from, "orientation"),
+  p.fascicles = field<Index>(from, "fascicles");
+  p.estimate_directions = field<bool>(from, "estimate_directions"),
+  p.has_water = field<bool>(from, "has_water");
   p.has_tensor_moments = field<bool>(from, "has_tensor_moments");
   p.encoding = read_encoding(field<In<-1, 3, -1>>(from, "axes"));
   p.sphere = read_encoding(field<In<-1, 3, -1>>(from, "sphere"));
   Index unknowns = 1;
   for (nb::handle each : from.attr("compartments")) {
     p.compartments.push_back(read_compartment(each, p.encoding));
-    require(!p.has_tensor_moments || p.compartments.back().derived.size() >= 3, "tensor moments are missing");
+    require(!p.has_tensor_moments || p.compartments.back().derived.size() >= 3,
+            "tensor moments are missing");
     unknowns += 1 + p.compartments.back().axes();
   }
-  p.repeats = copied(field<In<-1>>(from, "repeats")), p.dictionary_error = field<double>(from, "dictionary_error");
+  p.repeats = copied(field<In<-1>>(from, "repeats")),
+  p.dictionary_error = field<double>(from, "dictionary_error");
   p.watson = read_curves(field<In<-1, -1>>(from, "watson"), 1);
   p.rician = read_curves(field<In<-1, -1>>(from, "rician"), field<double>(from, "rician_end"));
   p.order_size = copied(field<In<-1>>(from, "order_size"));
   p.water_edges = copied(field<In<-1>>(from, "water_edges"));
   p.water_factor = copied(field<In<-1, -1>>(from, "water_factor"));
-  require(Index(p.compartments.size()) > p.has_water && unknowns <= 128 && p.fascicles >= 1 && p.fascicles <= MAX_FASCICLES,
+  require(Index(p.compartments.size()) > p.has_water && unknowns <= 128 && p.fascicles >= 1 &&
+              p.fascicles <= MAX_FASCICLES,
           "too few or too many compartments or fascicles");
-  const Index orders = p.compartments[0].expansion.orders(), odf_orders = Index(p.order_size.size());
-  require(Index(p.repeats.size()) == p.encoding.measurements && p.watson.steps && p.watson.width > orders &&
-              (p.rician.values.empty() || p.rician.width == 3) && odf_orders <= orders && odf_orders >= 1 &&
-              p.sphere.layers == 1 && p.sphere.measurements == p.sphere.width && p.water_edges.size() > 1,
+  const Index orders = p.compartments[0].expansion.orders(),
+              odf_orders = Index(p.order_size.size());
+  require(Index(p.repeats.size()) == p.encoding.measurements && p.watson.steps &&
+              p.watson.width > orders && (p.rician.values.empty() || p.rician.width == 3) &&
+              odf_orders <= orders && odf_orders >= 1 && p.sphere.layers == 1 &&
+              p.sphere.measurements == p.sphere.width && p.water_edges.size() > 1,
           "a table has the wrong shape");
   require(Index(p.water_factor.size()) == p.compartments[0].cells() * p.bins(),
           "free water's prior does not suit the cells");
   new (self) Problem(std::move(p));
 }
 
-void fit(const Problem& p, In<-1, -1> signal, In<-1, 4> noise, std::optional<In<-1, 3, 3>> deviation,
-         Array<double, -1, MAX_FASCICLES, 3> direction, Array<double, -1, MAX_FASCICLES, 3> fan,
-         Array<double, -1, -1> odf, Array<int64_t, -1, -1> grid, Array<double, -1, -1, -1, 4> estimates,
-         Array<double, -1, -1> fitted, Array<double, -1, 4> quality, std::optional<Array<double, -1, -1>> evidence) {
+void fit(const Problem& p, In<-1, -1> signal, In<-1, 4> noise,
+         std::optional<In<-1, 3, 3>> deviation, Array<double, -1, MAX_FASCICLES, 3> direction,
+         Array<double, -1, MAX_FASCICLES, 3> fan, Array<double, -1, -1> odf,
+         Array<int64_t, -1, -1> grid, Array<double, -1, -1, -1, 4> estimates,
+         Array<double, -1, -1> fitted, Array<double, -1, 4> quality,
+         std::optional<Array<double, -1, -1>> evidence) {
   const size_t count = signal.shape(0), n = p.encoding.measurements, orders = p.order_size.size();
-  for (size_t rows : {noise.shape(0), direction.shape(0), fan.shape(0), odf.shape(0), grid.shape(0), estimates.shape(0),
-                      fitted.shape(0), quality.shape(0), deviation ? deviation->shape(0) : count,
-                      evidence ? evidence->shape(0) : count})
+  for (size_t rows :
+       {noise.shape(0), direction.shape(0), fan.shape(0), odf.shape(0), grid.shape(0),
+        estimates.shape(0), fitted.shape(0), quality.shape(0),
+        deviation ? deviation->shape(0) : count, evidence ? evidence->shape(0) : count})
     require(rows == count, "the voxels differ in number");
   Index classes = p.compartments[0].classes * (p.bins() - 1);
   for (const Compartment& c : p.compartments) {
     classes += c.classes;
-    require(!deviation || (!c.by_gain.empty() && p.encoding.layers == 1), "the problem takes no deviation");
+    require(!deviation || (!c.by_gain.empty() && p.encoding.layers == 1),
+            "the problem takes no deviation");
   }
-  require(signal.shape(1) == n && fitted.shape(1) == n && odf.shape(1) == orders * (2 * orders - 1) &&
-              Index(grid.shape(1)) == p.slots() && Index(estimates.shape(1)) == p.slots() &&
-              Index(estimates.shape(2)) == p.columns() && (!evidence || Index(evidence->shape(1)) == classes),
+  require(signal.shape(1) == n && fitted.shape(1) == n &&
+              odf.shape(1) == orders * (2 * orders - 1) && Index(grid.shape(1)) == p.slots() &&
+              Index(estimates.shape(1)) == p.slots() && Index(estimates.shape(2)) == p.columns() &&
+              (!evidence || Index(evidence->shape(1)) == classes),
           "an array has the wrong shape");
-  const Batch batch{Index(count), signal.data(), noise.data(), deviation ? deviation->data() : nullptr,
-                    direction.data(), fan.data(), odf.data(), grid.data(), estimates.data(), fitted.data(),
-                    quality.data(), evidence ? evidence->data() : nullptr};
+  const Batch batch{
+      Index(count),     signal.data(), noise.data(),   deviation ? deviation->data() : nullptr,
+      direction.data(), fan.data(),    odf.data(),     grid.data(),
+      estimates.data(), fitted.data(), quality.data(), evidence ? evidence->data() : nullptr};
   const auto run = FOR_CHOSEN_ISA(posteriors);
   nb::gil_scoped_release released;
   run(p, batch);
@@ -119,9 +136,10 @@ void bind_posterior(nb::module_& module) {
       .value("powder", Orientation::POWDER);
   nb::class_<Problem>(module, "Posterior")
       .def("__init__", &read_problem, "problem"_a)
-      .def("fit", &fit, "signal"_a, "noise"_a, "deviation"_a.none(), "direction"_a.noconvert(), "fan"_a.noconvert(),
-           "odf"_a.noconvert(), "grid"_a.noconvert(), "estimates"_a.noconvert(), "fitted"_a.noconvert(),
-           "quality"_a.noconvert(), "evidence"_a.noconvert().none());
+      .def("fit", &fit, "signal"_a, "noise"_a, "deviation"_a.none(), "direction"_a.noconvert(),
+           "fan"_a.noconvert(), "odf"_a.noconvert(), "grid"_a.noconvert(),
+           "estimates"_a.noconvert(), "fitted"_a.noconvert(), "quality"_a.noconvert(),
+           "evidence"_a.noconvert().none());
 }
 
 }  // namespace spinprint

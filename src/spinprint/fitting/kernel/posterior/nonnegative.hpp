@@ -32,7 +32,8 @@ class NonNegative {
       for (Index j : active) gradient[j] = 0;
       Lanes top = load(gradient.data());
       for (Index j = WIDE; j < atoms.stride; j += WIDE) top = greater(top, load(&gradient[j]));
-      const Index best = std::find(gradient.begin(), gradient.end() - 1, -least<double>(-top)) - gradient.begin();
+      const Index best =
+          std::find(gradient.begin(), gradient.end() - 1, -least<double>(-top)) - gradient.begin();
       if (!(gradient[best] > 0)) break;
 
       for (Index r = 0; r < size; ++r) atom[r] = atoms[r][best];
@@ -44,7 +45,8 @@ class NonNegative {
       for (Index valid = k; (valid = advance(valid)) >= 0;) {
       }
       if (active.empty() || active.back() != best) break;
-      const double before = std::exchange(explained, dot(projection.data(), weight.data(), Index(weight.size())));
+      const double before =
+          std::exchange(explained, dot(projection.data(), weight.data(), Index(weight.size())));
       if ((idle = explained - before < enough ? idle + 1 : 0) == 2) break;
     }
   }
@@ -74,7 +76,8 @@ class NonNegative {
     for (Index a = 0; a < k; ++a)
       if (trial[a] < 0 && weight[a] < step * (weight[a] - trial[a]))
         step = weight[a] / (weight[a] - trial[a]), dropped = a;
-    for (Index a = 0; a < k; ++a) weight[a] = greater(weight[a] + step * (trial[a] - weight[a]), 0.0);
+    for (Index a = 0; a < k; ++a)
+      weight[a] = greater(weight[a] + step * (trial[a] - weight[a]), 0.0);
     if (dropped < 0) return -1;
     for (Index a = dropped; a + 1 < k; ++a) {
       std::copy_n(images[a + 1], images.stride, images[a]);

@@ -27,9 +27,11 @@ class Odf {
     const Index size = Index(odf.size());
     normal.zeros(size, size), target.assign(normal.stride, 0.0);
     for (Index i = 1; i < size; ++i)
-      for (Index j = i; j < size; ++j) normal[j][i] = normal[i][j] = design.products[i - 1][j - 1] / variance;
+      for (Index j = i; j < size; ++j)
+        normal[j][i] = normal[i][j] = design.products[i - 1][j - 1] / variance;
     for (Index i = 1; i < size; ++i)
-      target[i] = design.products[i - 1][design.target] / variance + dot(normal[i], odf.data(), size);
+      target[i] =
+          design.products[i - 1][design.target] / variance + dot(normal[i], odf.data(), size);
     double largest = 1;
     determined = 0;
     for (Index l = 1; harmonics_below(l) < size; ++l) {
@@ -53,7 +55,8 @@ class Odf {
   void harmonics(Doubles& out, Index count) const {
     out.assign(count, 0.0);
     for (Index h = 0; h < count; ++h)
-      for (size_t a = 0; a < solver.active.size(); ++a) out[h] += solver.weight[a] * atoms[h][solver.active[a]];
+      for (size_t a = 0; a < solver.active.size(); ++a)
+        out[h] += solver.weight[a] * atoms[h][solver.active[a]];
   }
 
   // The centre of the highest lobe, by mean shift.
@@ -81,11 +84,13 @@ class Odf {
         Index k = 0;
         for (Index j = 1; j < count; ++j)
           if (square(cosine(seeds[j].direction, v)) > square(cosine(seeds[k].direction, v))) k = j;
-        next[k].direction = moved(next[k].direction, solver.weight[a] * cosine(seeds[k].direction, v), v);
+        next[k].direction =
+            moved(next[k].direction, solver.weight[a] * cosine(seeds[k].direction, v), v);
         next[k].share += solver.weight[a];
       }
       for (Index k = 0; k < count; ++k)
-        if (next[k].share > 0) seeds[k] = {normalised(next[k].direction), greater(next[k].share, 0.1)};
+        if (next[k].share > 0)
+          seeds[k] = {normalised(next[k].direction), greater(next[k].share, 0.1)};
     }
     return seeds;
   }

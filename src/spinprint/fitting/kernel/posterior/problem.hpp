@@ -72,7 +72,7 @@ struct Problem {
 // Arrays are in C order and belong to the caller. Results are written only where they exist.
 struct Batch {
   Index count;
-  const double* signal;     // voxel × measurement, with a root mean square of 1
+  const double* signal;  // voxel × measurement, with a root mean square of 1
   // voxel × 4: σ or NaN, its degrees of freedom, the most that σ can be, and the mean square of the
   // model's error that is known beforehand
   const double* noise;

@@ -14,7 +14,7 @@ struct Reduced {
   // compartment's, and the first of each compartment.
   std::vector<Index> source, first;
   Index rows = 0, rank = 0;
-  Matrix factor;             // rank × rows, padded with rows of zeros, and zero left of each row's pivot
+  Matrix factor;  // rank × rows, padded with rows of zeros, and zero left of each row's pivot
   std::vector<Index> pivot;  // rank
   Doubles target;
   double rest = 0;
@@ -96,14 +96,17 @@ struct Tangent {
       const T weight = point[layout.first_weight + c];
       const Index first = layout.axis[c], axes = layout.axis[c + 1] - first;
       for (Index j = reduced.first[c]; j < reduced.first[c + 1]; ++j) {
-        const T grown = 1.0 + reduced.growth[j] * change, scale = weight * grown, *own = &coordinates[j * SLOTS];
+        const T grown = 1.0 + reduced.growth[j] * change, scale = weight * grown,
+                *own = &coordinates[j * SLOTS];
         slopes[(layout.first_weight + c) * rows + j] = grown * own[0];
         x[j] = scale * own[0];
         for (Index a = 0; a < axes; ++a) slopes[(first + a) * rows + j] = scale * own[1 + a];
-        if (c == 0 && layout.alignment >= 0) slopes[layout.alignment * rows + j] = weight * reduced.growth[j] * own[0];
+        if (c == 0 && layout.alignment >= 0)
+          slopes[layout.alignment * rows + j] = weight * reduced.growth[j] * own[0];
       }
     }
-    for (size_t e = 0; e < reduced.extra.size(); ++e) x[reduced.first.back() + e] = point[reduced.extra[e]];
+    for (size_t e = 0; e < reduced.extra.size(); ++e)
+      x[reduced.first.back() + e] = point[reduced.extra[e]];
   }
 
   // Sets χ² at the point, and the lower triangle and right-hand side of the normal equations.
@@ -123,16 +126,21 @@ struct Tangent {
       };
       T left[4];
       multiply(left, &x[0], 0, reduced.rows);
-      for (int k = 0; k < 4; ++k) left[k] = reduced.target[r + k] - left[k], chi_square += left[k] * left[k];
+      for (int k = 0; k < 4; ++k)
+        left[k] = reduced.target[r + k] - left[k], chi_square += left[k] * left[k];
       for (Index i = 0; i < n; ++i)
-        multiply(&columns[4 * i], &slopes[i * layout.rows], reduced.first[owner[i]], reduced.first[owner[i] + 1]);
+        multiply(&columns[4 * i], &slopes[i * layout.rows], reduced.first[owner[i]],
+                 reduced.first[owner[i] + 1]);
       for (size_t e = 0; e < reduced.extra.size(); ++e)
-        for (int k = 0; k < 4; ++k) columns[4 * reduced.extra[e] + k] += f[k * stride + reduced.first.back() + e];
+        for (int k = 0; k < 4; ++k)
+          columns[4 * reduced.extra[e] + k] += f[k * stride + reduced.first.back() + e];
       for (Index i = 0; i < n; ++i) {
-        const T a = columns[4 * i], b = columns[4 * i + 1], c = columns[4 * i + 2], d = columns[4 * i + 3];
+        const T a = columns[4 * i], b = columns[4 * i + 1], c = columns[4 * i + 2],
+                d = columns[4 * i + 3];
         gradient[i] += a * left[0] + b * left[1] + c * left[2] + d * left[3];
         for (Index j = 0; j <= i; ++j)
-          hessian[i * n + j] += a * columns[4 * j] + b * columns[4 * j + 1] + c * columns[4 * j + 2] + d * columns[4 * j + 3];
+          hessian[i * n + j] += a * columns[4 * j] + b * columns[4 * j + 1] +
+                                c * columns[4 * j + 2] + d * columns[4 * j + 3];
       }
     }
   }
@@ -172,8 +180,8 @@ class Optimiser {
   }
 
   // Leaves `tangent` at the result. It stops when a step would gain less than `enough` in χ².
-  void minimise(Doubles& point, const Reduced& reduced, const Integers& grid, const Anchors& anchors,
-                double enough, int most_steps) {
+  void minimise(Doubles& point, const Reduced& reduced, const Integers& grid,
+                const Anchors& anchors, double enough, int most_steps) {
     auto score = [&](const Doubles& at) {
       evaluate(reduced, grid, at);
       double sum = tangent.chi_square;
@@ -221,7 +229,8 @@ class Optimiser {
       Index worst = -1;
       double price = 1e-9, lack = 0;
       for (Index i = 0; i < n; ++i) {
-        const double to = point[i] + step[i], back = std::clamp(to, anchors.low[i], anchors.high[i]) - to;
+        const double to = point[i] + step[i],
+                     back = std::clamp(to, anchors.low[i], anchors.high[i]) - to;
         const double variance = covariance[i * n + i];
         if (variance > 0 && back * back > price * variance)
           worst = i, lack = back, price = back * back / variance;

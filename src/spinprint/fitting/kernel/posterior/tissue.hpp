@@ -34,7 +34,7 @@ struct Layout {
 // A fascicle, as it departs from the voxel's mean. Each departure is a logit.
 struct Lobe {
   Bundle bundle;
-  Index slot = 0;     // its place among the given peaks
+  Index slot = 0;       // its place among the given peaks
   double centring = 1;  // its fixed part in the mean from which departures are measured
   double share = 0, alignment = 0, tissue[MAX_AXES] = {};
 };
@@ -97,7 +97,8 @@ struct LobeLayout {
   Index tilt = -1, fan = -1, share = -1, alignment = -1, tissue = -1, size = 0;
 
   LobeLayout(const Problem& problem, const Tissue& t) {
-    const bool dispersed = problem.orientation == Orientation::DISPERSED, several = t.lobes.size() > 1;
+    const bool dispersed = problem.orientation == Orientation::DISPERSED,
+               several = t.lobes.size() > 1;
     auto take = [&](Index count) { return std::exchange(size, size + count); };
     if (problem.estimate_directions) tilt = take(2);
     if (dispersed) fan = take(2);
@@ -146,8 +147,10 @@ inline void quantities_at(double* out, const Compartment& c, Index grid, const d
   std::fill_n(out, c.quantities() * (1 + axes), 0.0);
   const std::vector<Doubles>& knots = c.coordinates.grids[grid].knots;
   for (Index p = 0; p < c.parameters(); ++p, out += 1 + axes) {
-    if (knots[p].size() == 1) out[0] = knots[p][0];
-    else out[0] = point[p], out[1 + p] = 1;
+    if (knots[p].size() == 1)
+      out[0] = knots[p][0];
+    else
+      out[0] = point[p], out[1 + p] = 1;
   }
   for (const Derived& d : c.derived) {
     double at[MAX_AXES], found[(1 + MAX_AXES) * PADDING];

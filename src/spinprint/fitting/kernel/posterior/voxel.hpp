@@ -14,10 +14,12 @@ constexpr double NEAREST_COSINE = 0.9063, LEAST_SHARE = 0.05;
 
 class VoxelFit {
  public:
-  VoxelFit(const Problem& p, const Batch& b) : problem(p), batch(b), layout(p), solver(p, layout), odf(p) {
+  VoxelFit(const Problem& p, const Batch& b)
+      : problem(p), batch(b), layout(p), solver(p, layout), odf(p) {
     repeats = std::accumulate(p.repeats.begin(), p.repeats.end(), 0.0);
     solver.level.dimensions = lesser(SYSTEMATIC_DIMENSIONS, double(p.encoding.measurements));
-    solver.level.unmeasured_limit = p.encoding.measurements > layout.unknowns ? INFINITE : square(p.dictionary_error);
+    solver.level.unmeasured_limit =
+        p.encoding.measurements > layout.unknowns ? INFINITE : square(p.dictionary_error);
   }
 
   void fit(Index v) {
@@ -58,7 +60,8 @@ class VoxelFit {
     if (layout.alignment >= 0) t.unknowns[layout.alignment] = 0.6;
     h.variance = 0.01;  // it only decides which coordinates the first step uses
     h.freedom = problem.encoding.measurements, h.log_prior = std::log(COUNT_PRIOR[1]);
-    if (!problem.rician.values.empty() && !std::isnan(solver.level.sigma)) h.floor_sigma = solver.level.sigma;
+    if (!problem.rician.values.empty() && !std::isnan(solver.level.sigma))
+      h.floor_sigma = solver.level.sigma;
     return h;
   }
 
@@ -80,7 +83,8 @@ class VoxelFit {
 
   static void set_lobes(Tissue& t, const std::vector<Seed>& seeds) {
     double total = 0, mean_logit = 0;
-    for (const Seed& seed : seeds) total += seed.share, mean_logit += std::log(seed.share) / seeds.size();
+    for (const Seed& seed : seeds)
+      total += seed.share, mean_logit += std::log(seed.share) / seeds.size();
     t.odf.clear(), t.lobes.assign(seeds.size(), Lobe{});
     for (size_t k = 0; k < seeds.size(); ++k) {
       Lobe& lobe = t.lobes[k];
@@ -93,7 +97,8 @@ class VoxelFit {
     for (size_t k = 0; k < t.lobes.size() && problem.estimate_directions; ++k) {
       if (resolve(problem, layout, t, k).share < LEAST_SHARE) return false;
       for (size_t j = 0; j < k; ++j)
-        if (std::abs(cosine(t.lobes[k].bundle.axis, t.lobes[j].bundle.axis)) > NEAREST_COSINE) return false;
+        if (std::abs(cosine(t.lobes[k].bundle.axis, t.lobes[j].bundle.axis)) > NEAREST_COSINE)
+          return false;
     }
     return true;
   }
@@ -106,7 +111,9 @@ class VoxelFit {
     if (!may_differ) return;
     // Where one tissue already fits, parameters of their own cannot save the hypothesis.
     const Errors own = solver.level.errors(h.rss, h.freedom);
-    if (own.whole == own.expected && !hypotheses.empty() && odds(h, own.whole) < best_odds(own.whole) - 2 * HOPELESS) return;
+    if (own.whole == own.expected && !hypotheses.empty() &&
+        odds(h, own.whole) < best_odds(own.whole) - 2 * HOPELESS)
+      return;
     h.tissue.separate = true, h.log_prior += std::log((1 - SHARED_PRIOR) / SHARED_PRIOR);
     solver.settle(h, 16, 0.5);
     if (distinct(h.tissue)) hypotheses.push_back(h);
@@ -115,7 +122,8 @@ class VoxelFit {
   // The logarithm of a hypothesis's probability, up to a constant, at another variance.
   double odds(const Hypothesis& h, double variance) const {
     const double unknowns = problem.encoding.measurements - h.freedom;
-    return h.log_prior + h.log_evidence + h.rss / 2 * (1 / h.variance - 1 / variance) + unknowns / 2 * std::log(variance / h.variance);
+    return h.log_prior + h.log_evidence + h.rss / 2 * (1 / h.variance - 1 / variance) +
+           unknowns / 2 * std::log(variance / h.variance);
   }
 
   double best_odds(double variance) const {
@@ -127,7 +135,8 @@ class VoxelFit {
   void propose(Index v) {
     hypotheses.clear();
     Hypothesis start = first_guess();
-    const bool bundles = problem.orientation == Orientation::PARALLEL || problem.orientation == Orientation::DISPERSED;
+    const bool bundles = problem.orientation == Orientation::PARALLEL ||
+                         problem.orientation == Orientation::DISPERSED;
     bool may_be_empty = layout.compartments > 1;
     if (bundles && !problem.estimate_directions) {
       std::vector<Seed> seeds;
@@ -143,11 +152,14 @@ class VoxelFit {
     } else {
       Hypothesis h = start;
       if (problem.orientation != Orientation::POWDER) start_odf(h.tissue, bundles ? 4 : MAX_ORDERS);
-      if (bundles) propose_bundles(h);
-      else settle_first(h, h.tissue.odf.empty() ? 0.1 : 3), hypotheses.push_back(h);
+      if (bundles)
+        propose_bundles(h);
+      else
+        settle_first(h, h.tissue.odf.empty() ? 0.1 : 3), hypotheses.push_back(h);
     }
     // Tissue that is plainly anisotropic is there.
-    if (!hypotheses.empty() && solver.design.anisotropy > 200 * hypotheses.back().variance) may_be_empty = false;
+    if (!hypotheses.empty() && solver.design.anisotropy > 200 * hypotheses.back().variance)
+      may_be_empty = false;
     if (!may_be_empty) return;
     start.tissue.present = false, start.log_prior = std::log(COUNT_PRIOR[0]);
     settle_first(start, 0.3), hypotheses.push_back(start);
@@ -157,14 +169,16 @@ class VoxelFit {
   void propose_bundles(Hypothesis& with_odf) {
     settle_first(with_odf, 30);
     solver.design.evaluate(with_odf.tissue);
-    odf.constrain(solver.design, with_odf.tissue, solver.level.errors(solver.design.rss, with_odf.freedom).whole);
+    odf.constrain(solver.design, with_odf.tissue,
+                  solver.level.errors(solver.design.rss, with_odf.freedom).whole);
     double orderings = 1;
     for (Index count = 1; count <= problem.fascicles; ++count) {
       Hypothesis h = with_odf;
       set_lobes(h.tissue, odf.clusters(count));
       if (layout.alignment >= 0) {
         double& alignment = h.tissue.unknowns[layout.alignment];
-        alignment = std::clamp(count > 1 ? 0.35 + alignment : alignment, 0.05, count > 1 ? 0.85 : 0.95);
+        alignment =
+            std::clamp(count > 1 ? 0.35 + alignment : alignment, 0.05, count > 1 ? 0.85 : 0.95);
       }
       h.log_prior = std::log(COUNT_PRIOR[count] * (orderings *= count));
       solver.settle(h, 16, 0.3);
@@ -180,45 +194,58 @@ class VoxelFit {
   void weigh() {
     errors.whole = INFINITE;
     for (const Hypothesis& h : hypotheses)
-      if (const Errors own = solver.level.errors(h.rss, h.freedom); !(own.whole >= errors.whole)) errors = own;
+      if (const Errors own = solver.level.errors(h.rss, h.freedom); !(own.whole >= errors.whole))
+        errors = own;
     for (int round = 0; round < 4; ++round) {
       const double least = best_odds(errors.whole) - (round ? HOPELESS - 2 : HOPELESS);
       const auto hopeless = [&](const Hypothesis& h) { return odds(h, errors.whole) < least; };
-      hypotheses.erase(std::remove_if(hypotheses.begin(), hypotheses.end(), hopeless), hypotheses.end());
+      hypotheses.erase(std::remove_if(hypotheses.begin(), hypotheses.end(), hopeless),
+                       hypotheses.end());
       for (Hypothesis& h : hypotheses)
         for (int pass = 0; pass < 4 && !solver.integrate(h, errors, batch.evidence); ++pass) {
-          if (&h != &hypotheses[0] && odds(h, errors.whole) < odds(hypotheses[0], errors.whole) - HOPELESS) break;
+          if (&h != &hypotheses[0] &&
+              odds(h, errors.whole) < odds(hypotheses[0], errors.whole) - HOPELESS)
+            break;
         }
       Errors next = errors;
       next.whole = INFINITE;
       for (Hypothesis& h : hypotheses)
-        if (const Errors own = solver.level.errors(h.rss, h.freedom); own.whole < next.whole) next = own;
-      if (!(std::abs(next.whole / errors.whole - 1) > 0.15 && next.whole < INFINITE) || round == 3) break;
+        if (const Errors own = solver.level.errors(h.rss, h.freedom); own.whole < next.whole)
+          next = own;
+      if (!(std::abs(next.whole / errors.whole - 1) > 0.15 && next.whole < INFINITE) || round == 3)
+        break;
       errors = next;
       for (Hypothesis& h : hypotheses) solver.set_floor(h, h.rss);
     }
   }
 
-  static Index fascicles(const Hypothesis& h) { return greater(Index(h.tissue.lobes.size()), Index(h.tissue.present)); }
+  static Index fascicles(const Hypothesis& h) {
+    return greater(Index(h.tissue.lobes.size()), Index(h.tissue.present));
+  }
 
   static size_t nearest(const Tissue& t, const Lobe& lobe) {
     size_t best = 0;
     for (size_t k = 1; k < t.lobes.size(); ++k)
-      if (std::abs(cosine(t.lobes[k].bundle.axis, lobe.bundle.axis)) > std::abs(cosine(t.lobes[best].bundle.axis, lobe.bundle.axis))) best = k;
+      if (std::abs(cosine(t.lobes[k].bundle.axis, lobe.bundle.axis)) >
+          std::abs(cosine(t.lobes[best].bundle.axis, lobe.bundle.axis)))
+        best = k;
     return best;
   }
 
   // What `other` says of one of the reported hypothesis's estimates. A fascicle's parameters are
   // those of the nearest there, and its weight is that of all which lie nearest to it.
-  Estimate counterpart(const Hypothesis& reported, const Hypothesis& other, Index slot, Index column) const {
+  Estimate counterpart(const Hypothesis& reported, const Hypothesis& other, Index slot,
+                       Index column) const {
     auto at = [&](Index row) { return other.estimates[row * problem.columns() + column]; };
     const Tissue &own = reported.tissue, &t = other.tissue;
     if (slot < 1 || slot > MAX_FASCICLES || &other == &reported) return at(slot);
     if (own.lobes.empty() || t.lobes.empty()) return at(0);
-    if (column != Problem::WEIGHT) return at(1 + (problem.estimate_directions ? nearest(t, own.lobes[slot - 1]) : slot - 1));
+    if (column != Problem::WEIGHT)
+      return at(1 + (problem.estimate_directions ? nearest(t, own.lobes[slot - 1]) : slot - 1));
     Estimate sum{0, 0, 0, NAN};
     for (size_t k = 0; k < t.lobes.size(); ++k)
-      if (Index(problem.estimate_directions ? nearest(own, t.lobes[k]) : k) == slot - 1) sum.mean += at(1 + k).mean, sum.variance += at(1 + k).variance;
+      if (Index(problem.estimate_directions ? nearest(own, t.lobes[k]) : k) == slot - 1)
+        sum.mean += at(1 + k).mean, sum.variance += at(1 + k).variance;
     return sum;
   }
 
@@ -235,21 +262,26 @@ class VoxelFit {
     const double best = best_odds(errors.whole);
     for (const Hypothesis& h : hypotheses) {
       const double own = std::exp(odds(h, errors.whole) - best);
-      chance.push_back(own > 0 ? own : 0), total += chance.back(), by_count[fascicles(h)] += chance.back();
+      chance.push_back(own > 0 ? own : 0), total += chance.back(),
+          by_count[fascicles(h)] += chance.back();
     }
     if (!(total > 0)) return write_nothing(v);
     const Index count = std::max_element(by_count, by_count + MAX_FASCICLES + 1) - by_count;
     size_t chosen = hypotheses.size();
     for (size_t k = 0; k < hypotheses.size(); ++k)
-      if (fascicles(hypotheses[k]) == count && (chosen == hypotheses.size() || chance[k] > chance[chosen])) chosen = k;
+      if (fascicles(hypotheses[k]) == count &&
+          (chosen == hypotheses.size() || chance[k] > chance[chosen]))
+        chosen = k;
     Hypothesis& h = hypotheses[chosen];
     const Tissue& t = h.tissue;
     const Index columns = problem.columns(), slots = problem.slots();
     for (Index slot = 0; slot < slots; ++slot) {
       const bool fascicle = slot >= 1 && slot <= MAX_FASCICLES;
       if (fascicle && slot > greater<Index>(count, 1)) continue;
-      const Index place = v * slots + (fascicle && !t.lobes.empty() ? 1 + t.lobes[slot - 1].slot : slot);
-      if (t.present || slot > MAX_FASCICLES) batch.grid[place] = t.grid[greater<Index>(slot - MAX_FASCICLES, 0)];
+      const Index place =
+          v * slots + (fascicle && !t.lobes.empty() ? 1 + t.lobes[slot - 1].slot : slot);
+      if (t.present || slot > MAX_FASCICLES)
+        batch.grid[place] = t.grid[greater<Index>(slot - MAX_FASCICLES, 0)];
       for (Index column = 0; column < columns; ++column) {
         const Estimate& own = h.estimates[slot * columns + column];
         double mass = 0, mean = 0, squares = 0, repeat = 0;
@@ -260,7 +292,8 @@ class VoxelFit {
           squares += chance[k] * (e.variance + square(e.mean - own.value));
         }
         double* out = batch.estimates + (place * columns + column) * 4;
-        out[0] = own.value, out[1] = mean / mass, out[2] = std::sqrt(squares / mass), out[3] = std::sqrt(repeat / mass);
+        out[0] = own.value, out[1] = mean / mass, out[2] = std::sqrt(squares / mass),
+        out[3] = std::sqrt(repeat / mass);
       }
     }
     for (size_t k = 0; k < hypotheses.size() && batch.evidence; ++k)
@@ -268,8 +301,10 @@ class VoxelFit {
         batch.evidence[v * size + i] += chance[k] / total * hypotheses[k].evidence[i];
     for (const Lobe& lobe : t.lobes) {
       const Bundle& b = lobe.bundle;
-      const double angle = std::atan2(b.fan[1], b.fan[0]) / 2, amount = std::hypot(b.fan[0], b.fan[1]);
-      const Axis fan = moved(moved({}, amount * std::cos(angle), b.across), amount * std::sin(angle), cross(b.axis, b.across));
+      const double angle = std::atan2(b.fan[1], b.fan[0]) / 2,
+                   amount = std::hypot(b.fan[0], b.fan[1]);
+      const Axis fan = moved(moved({}, amount * std::cos(angle), b.across),
+                             amount * std::sin(angle), cross(b.axis, b.across));
       std::copy_n(b.axis.data(), 3, batch.direction + (v * MAX_FASCICLES + lobe.slot) * 3);
       std::copy_n(fan.data(), 3, batch.fan + (v * MAX_FASCICLES + lobe.slot) * 3);
     }

@@ -133,7 +133,8 @@ struct Fascicle {
       double cosine = g[0] * facing[0] + g[1] * facing[1] + g[2] * facing[2];
       factor[m] = 1;
       if (deviation) {
-        const double own[] = {dot(deviation, g, 3), dot(deviation + 3, g, 3), dot(deviation + 6, g, 3)};
+        const double own[] = {dot(deviation, g, 3), dot(deviation + 3, g, 3),
+                              dot(deviation + 6, g, 3)};
         const double gain = dot(g, g, 3) > 0 ? dot(own, own, 3) : 1;
         cosine = dot(own, facing.data(), 3) / std::sqrt(gain);
         for (Index k = 0; k < layer; ++k) factor[m] *= gain - 1;

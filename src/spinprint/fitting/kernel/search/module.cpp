@@ -13,11 +13,10 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
             Array<const int64_t, -1, -1> shell, Array<const double, -1, -1, 3> gradient,
             Array<const double, -1, -1> coordinates, Array<const double, -1> water,
             Array<const double, -1, -1> values, Array<const double, -1> coarseness,
-            Array<const double, -1, -1> signal,
-            Array<const double, -1, 2, 3> direction, std::optional<In<-1, 3, 3>> deviation,
-            In<-1, -1> own_water, Array<const double, -1> sigma,
-            Array<const double, -1> explained, Array<int64_t, -1, 2> entry,
-            Array<double, -1, 3> weight, Array<double, -1, 2> residual,
+            Array<const double, -1, -1> signal, Array<const double, -1, 2, 3> direction,
+            std::optional<In<-1, 3, 3>> deviation, In<-1, -1> own_water,
+            Array<const double, -1> sigma, Array<const double, -1> explained,
+            Array<int64_t, -1, 2> entry, Array<double, -1, 3> weight, Array<double, -1, 2> residual,
             Array<double, -1, 2, -1, 2> moments) {
   const size_t n = shell.shape(1), count = signal.shape(0);
   const Model model{Index(n),
@@ -38,11 +37,12 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
   require(!deviation || (deviation->shape(0) == count && own_water.shape(0) == count &&
                          own_water.shape(1) == n),
           "the deviations differ from the voxels");
-  require(gradient.shape(0) == shell.shape(0) && gradient.shape(1) == n && water.shape(0) == n && signal.shape(1) == n,
+  require(gradient.shape(0) == shell.shape(0) && gradient.shape(1) == n && water.shape(0) == n &&
+              signal.shape(1) == n,
           "measurements differ");
   require(direction.shape(0) == count && sigma.shape(0) == count && entry.shape(0) == count &&
-              explained.shape(0) == count &&
-              weight.shape(0) == count && residual.shape(0) == count && moments.shape(0) == count,
+              explained.shape(0) == count && weight.shape(0) == count &&
+              residual.shape(0) == count && moments.shape(0) == count,
           "voxels differ");
   require(coordinates.shape(0) == table.shape(2) && terms.shape(0) == table.shape(0) &&
               moments.shape(2) == values.shape(0) && coarseness.size() == values.shape(1),
@@ -52,12 +52,14 @@ void search(Array<const double, -1, -1, -1> table, Array<const int64_t, -1> term
               model.stride >= model.entries,
           "the coordinates are not padded");
   for (size_t m = 0; m < shell.size(); ++m)
-    require(size_t(shell.data()[m]) < terms.shape(0) && size_t(terms(shell.data()[m])) <= table.shape(1),
+    require(size_t(shell.data()[m]) < terms.shape(0) &&
+                size_t(terms(shell.data()[m])) <= table.shape(1),
             "a shell lies outside the table");
 
-  const Voxels voxels{Index(count), signal.data(), direction.data(),
-                      deviation ? deviation->data() : nullptr, own_water.data(), sigma.data(), explained.data(),
-                      entry.data(), weight.data(), residual.data(),  moments.data()};
+  const Voxels voxels{
+      Index(count),     signal.data(),   direction.data(), deviation ? deviation->data() : nullptr,
+      own_water.data(), sigma.data(),    explained.data(), entry.data(),
+      weight.data(),    residual.data(), moments.data()};
   const auto run = FOR_CHOSEN_ISA(search);
   nb::gil_scoped_release released;
   run(model, voxels);
@@ -73,8 +75,8 @@ NB_MODULE(_search, module) {
   module.attr("RANK_MULTIPLE") = RANK_MULTIPLE;
   module.attr("ENTRY_MULTIPLE") = ENTRY_MULTIPLE;
   module.def("search", &search, "table"_a, "terms"_a, "shell"_a, "gradient"_a, "coordinates"_a,
-             "water"_a, "values"_a, "coarseness"_a, "signal"_a, "direction"_a, "deviation"_a.none(), "own_water"_a, "sigma"_a,
-             "explained"_a, "entry"_a.noconvert(), "weight"_a.noconvert(), "residual"_a.noconvert(),
-             "moments"_a.noconvert());
+             "water"_a, "values"_a, "coarseness"_a, "signal"_a, "direction"_a, "deviation"_a.none(),
+             "own_water"_a, "sigma"_a, "explained"_a, "entry"_a.noconvert(), "weight"_a.noconvert(),
+             "residual"_a.noconvert(), "moments"_a.noconvert());
   bind_posterior(module);
 }

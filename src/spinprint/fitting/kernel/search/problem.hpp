@@ -24,7 +24,8 @@ struct Model {
   const double* coordinates;  // rank × stride, zero past the last entry
   const double* water;        // measurement: of length 1, or zero to fit without free water
   const double* values;       // parameter × entry, NaN where an entry has none
-  const double* coarseness;   // entry: its mean squared distance from what it stands for, at length 1
+  const double*
+      coarseness;  // entry: its mean squared distance from what it stands for, at length 1
 };
 
 // Results are written only for the voxels and fascicles that are fitted.
