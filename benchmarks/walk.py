@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from timing import GAMMA, HEXAGONAL, MANY, ONE, WATER, timed
 
-from spinprint.simd import instruction_sets
+from spinprint.simd import available_threads, instruction_sets
 from spinprint.solvers.walk import gpu
-from spinprint.solvers.walk.cpu import Cpu, available_threads
+from spinprint.solvers.walk.cpu import Cpu
 from spinprint.solvers.walk.devices import open_device
 
 CASES = {

@@ -25,7 +25,7 @@ from spinprint.model.options import MOST_FASCICLES
 from spinprint.model.results import Results, Role
 from spinprint.model.tissue import read_tissue
 from spinprint.protocols.protocol import Floats
-from spinprint.solvers.walk.cpu import available_threads
+from spinprint.simd import available_threads
 
 Found = TypeVar("Found")
 # Signal values in one block of the posterior.

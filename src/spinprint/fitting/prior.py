@@ -65,8 +65,8 @@ class Prior:
                 raise ValueError(
                     "the mass must have an axis for each list of edges, one shorter than it"
                 )
-            if not (np.isfinite(mass) & (mass >= 0)).all():
-                raise ValueError("a mass is negative or not finite")
+            if not ((mass >= 0) & (mass < 1e100)).all():
+                raise ValueError("a mass is negative, not a number, or past 1e100")
             return Table(str(own["substrate"]), edges, mass)
 
         try:
@@ -82,7 +82,7 @@ class Prior:
             raise InputError(
                 f"{source}: not the prior.json of a fit, since it lacks {error}"
             ) from None
-        except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
             raise InputError(f"{source}: not the prior.json of a fit: {error}") from None
 
     def marginals(self) -> dict[str, tuple[Floats, Floats]]:

@@ -125,6 +125,7 @@ class Search:
             value = np.where(present, values[entry], np.nan)
             # An entry stands for all values up to halfway to its neighbours.
             sd = np.hypot(moments[:, :, q, 1], self._step[entry, q] / np.sqrt(12))
+            sd = np.where(np.isinf(value), np.inf, sd)  # as for a sealed wall's residence time
             names = tissue.grids.names
             sources = [names.index(name)] if name in names else tissue.derived[name].axes
             at_edge = present & self._at_end[:, sources][entry].any(axis=-1)

@@ -1,10 +1,16 @@
-"""The choice of vector instructions, for every compiled kernel. vector.h holds the vector types."""
+"""What every compiled kernel runs on: cores and vector instructions. vector.h has the types."""
 
 import os
 from functools import cache
 
 from spinprint.inputs.errors import InputError
 from spinprint.simd import _simd
+
+
+def available_threads() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @cache

@@ -1,19 +1,12 @@
 """Walkers on the processor's vector units."""
 
-import os
 from typing import Any
 
 import numpy as np
 
-from spinprint.simd import instruction_set
+from spinprint.simd import available_threads, instruction_set
 from spinprint.solvers.walk import _core
 from spinprint.solvers.walk.layout import BLOCK
-
-
-def available_threads() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Cpu:
