@@ -18,7 +18,7 @@ ENOUGH_CELLS, MOST_CELLS = 6, 12
 # in every voxel cannot be told from a slightly higher diffusivity.
 WATER_EDGES = np.array([0, 0.004, 0.25, 0.5, 0.75, 1])
 # The chance that a voxel holds no free water. Without it, tissue would always be given some.
-NO_WATER = 0.2
+NO_WATER = 0.04
 # These are never learned. A lesion's fraction must not be pulled towards its surroundings. The
 # diffusivity inside is barely measured, so what voxels share about it is mostly the model's error.
 ALWAYS_FLAT = ("fraction", "intra_diffusivity_um2_ms")
