@@ -16,6 +16,7 @@ from spinprint.dictionary.selection import (
     choose_protocol,
     water_t2_ms,
 )
+from spinprint.dictionary.shells import SHELL_WIDTH, find_shells
 from spinprint.inputs.errors import InputError
 from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import GAMMA_RAD_S_T, Floats
@@ -26,8 +27,7 @@ if TYPE_CHECKING:
 
 # The file's T2 where nothing relaxes: finite, for readers that insist.
 NO_RELAXATION_S = 1e6
-# Scanners jitter by less, in b within a shell and in timings.
-SHELL_WIDTH = 0.04
+# Scanners vary their timings by less than this share.
 TIMING_WIDTH = 0.01
 # Version 5 counts an array's bytes in 32 bits, and MATLAB reads them as signed.
 MAX_VALUES = 2**31 // 8 - 1000
@@ -134,11 +134,11 @@ def _uneven(index: "DataFrame") -> NDArray[np.bool_]:
 def _shells(b_s_mm2: Floats) -> Floats:
     """Each measurement's shell: the median of the b-values near it, or 0 for a "b0"."""
     shells = np.zeros_like(b_s_mm2)
-    left = b_s_mm2 > min(B0_S_MM2, b_s_mm2.max() / 20)
-    while left.any():
-        members = left & (b_s_mm2 <= b_s_mm2[left].min() * (1 + SHELL_WIDTH))
+    weighted = np.flatnonzero(b_s_mm2 > min(B0_S_MM2, b_s_mm2.max() / 20))
+    shell = find_shells(b_s_mm2[weighted], gap=0)
+    for number in np.unique(shell):
+        members = weighted[shell == number]
         shells[members] = np.median(b_s_mm2[members])
-        left &= ~members
     return shells
 
 

@@ -18,6 +18,28 @@ if TYPE_CHECKING:
     from spinprint.dictionary.reader import Dictionary
 
 LINEAR = np.diag([0.0, 0.0, 1.0])
+# Scanners vary a shell's b-values by less than this share of the lowest, plus this many s/mm².
+SHELL_WIDTH, SHELL_S_MM2 = 0.04, 10.0
+
+
+def find_shells(
+    b_s_mm2: Floats,
+    group: Integers | None = None,
+    width: float = SHELL_WIDTH,
+    gap: float = SHELL_S_MM2,
+) -> Integers:
+    """Give nearly equal b-values of one group the same number, in the order of group and b.
+
+    A shell reaches from its lowest b to that times 1 + `width`, plus `gap`.
+    """
+    group = np.zeros(len(b_s_mm2), np.int64) if group is None else group
+    distinct, member = np.unique(np.column_stack([group, b_s_mm2]), axis=0, return_inverse=True)
+    shell, count, last, reach = np.empty(len(distinct), np.int64), -1, np.nan, 0.0
+    for k, (own, b) in enumerate(distinct.tolist()):
+        if own != last or b > reach:
+            count, last, reach = count + 1, own, b * (1 + width) + gap
+        shell[k] = count
+    return shell[member.ravel()]
 
 
 @dataclass(frozen=True)

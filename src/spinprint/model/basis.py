@@ -7,7 +7,6 @@ dimensions. So only those basis functions are rotated in a voxel, however many e
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,8 +22,9 @@ from spinprint.dictionary.legendre import (
     rank,
 )
 from spinprint.dictionary.shells import Shells
-from spinprint.dictionary.sphere import Y0, azimuthal_orders, degrees, harmonics
+from spinprint.dictionary.sphere import Y0
 from spinprint.model.gradients import Gradients
+from spinprint.model.layers import layers_of
 from spinprint.protocols.directions import Z
 from spinprint.protocols.protocol import Floats
 
@@ -34,8 +34,9 @@ if TYPE_CHECKING:
 # Columns held before they are compressed again: this bounds memory under many timings.
 MOST_COLUMNS = 512
 # A waveform's lack of symmetry is left out where it adds less than this to an entry, beside its
-# signal without gradient and in the root mean square over orientations.
-ASYMMETRY = 3e-4
+# signal without gradient and in the root mean square over orientations; or less than this share of
+# the entry's standard error. About this many entries are checked.
+ASYMMETRY, ASYMMETRY_SHARE, ASYMMETRY_SAMPLE = 3e-4, 0.5, 200
 
 
 @dataclass(frozen=True)
@@ -103,41 +104,26 @@ def linear_basis(
 def waveform_basis(
     dictionary: "Dictionary", protocol: str, entries: Integers, shells: Shells
 ) -> Basis:
-    """For any waveform. A harmonic of degree l is a sum of P_l about 2l + 1 axes."""
+    """For any waveform. Its harmonics of each degree l become a sum of P_l about a few axes."""
     factors = harmonic_factors(dictionary, protocol, entries, shells)
-    degree, order = degrees(factors.orders), azimuthal_orders(factors.orders)
-    largest = np.abs(factors.coordinates).max(axis=0)
-    scale = Y0 * np.abs(factors.table[:, 0] @ factors.coordinates.T).max()
-    asymmetry = np.zeros((len(shells), factors.orders))
-    for k in range(1, factors.orders):
-        part = factors.table[:, (degree == 2 * k) & (order != 0)]
-        asymmetry[:, k] = Y0 * np.linalg.norm(np.abs(part) @ largest, axis=1)
-    needed = asymmetry > ASYMMETRY * scale
-    axes = _layer_axes(int(np.flatnonzero(needed.any(axis=0)).max(initial=0)))
-    at_axes = harmonics(axes, factors.orders) * 4 * np.pi / (2 * degree + 1)
-    table = np.zeros((len(shells), len(axes), factors.orders, factors.table.shape[2]))
-    for k in range(factors.orders):
-        own, zonal = degree == 2 * k, k * (2 * k + 1)
-        table[:, 0, k] = factors.table[:, zonal] / at_axes[0, zonal]
-        if (members := needed[:, k]).any():
-            inverse = np.linalg.pinv(at_axes[:, own].T)
-            table[members, :, k] = inverse @ factors.table[members][:, own]
-    turned = np.einsum("mab,tb->tma", shells.rotation, axes)
-    return Basis(table, shells.shell, turned, factors.coordinates)
+    coordinates = factors.coordinates
+    # The extremes of each function, and an even sample, stand for all entries.
+    even = np.arange(0, len(entries), -(-len(entries) // ASYMMETRY_SAMPLE))
+    sample = np.unique(np.concatenate([even, coordinates.argmin(0), coordinates.argmax(0)]))
+    error = dictionary[protocol]["standard_error"].isel(entry=entries[sample]).values
+    scale = Y0 * np.abs(factors.table[:, 0] @ coordinates[sample].T).max()
+    tolerance = np.maximum(ASYMMETRY * scale, ASYMMETRY_SHARE * np.nan_to_num(error).max(axis=1))
+    judged = Y0 * coordinates[sample] / tolerance[:, None]
 
-
-@cache
-def _layer_axes(order: int) -> Floats:
-    """4·order + 1 axes, z first, about which P_l spans each degree l up to 2·order."""
-    degree = degrees(order + 1)
-
-    def condition(axes: Floats) -> float:
-        values = harmonics(axes, order + 1)
-        return max(np.linalg.cond(values[:, degree == 2 * k]) for k in range(order + 1))
-
-    drawn = np.random.default_rng(0).normal(size=(40 if order else 1, 4 * order + 1, 3))
-    drawn[:, 0] = Z
-    return min(drawn / np.linalg.norm(drawn, axis=2, keepdims=True), key=condition)
+    groups = [np.flatnonzero(shells.group == group) for group in np.unique(shells.group)]
+    found = [layers_of(factors.table[members], judged) for members in groups]
+    layers = max(len(own) for own, _ in found)
+    table = np.zeros((len(shells), layers, factors.orders, coordinates.shape[1]))
+    axes = np.tile(Z, (len(shells), layers, 1))
+    for members, (own_axes, own_table) in zip(groups, found, strict=True):
+        axes[members, : len(own_axes)], table[members, : len(own_axes)] = own_axes, own_table
+    turned = np.einsum("mab,mtb->tma", shells.rotation, axes[shells.shell])
+    return Basis(table, shells.shell, turned, coordinates)
 
 
 def join_bases(bases: Sequence[Basis]) -> Basis:

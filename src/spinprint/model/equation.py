@@ -196,9 +196,11 @@ def build_equation(
         if has_several_axes(d[name]):
             found = shells(d, name, rows, table.b_s_mm2, table.direction if given else None)
             direction = found.rotation[:, :, 2] * (table.b_s_mm2[:, None] > 0)
-            table = Gradients(
-                table.b_s_mm2, direction, table.source, found.rotation, found.shape[found.shell]
-            )
+            shape = found.shape[found.shell]
+            if given is not None and options.model == "powder":
+                # A measurement without a direction is already an average over directions.
+                shape[~given.direction.any(axis=1)] = np.eye(3) / 3
+            table = Gradients(table.b_s_mm2, direction, table.source, found.rotation, shape)
         parts.append(_Part(name, table, rows, rotated))
     if len({part.rotated for part in parts}) > 1 and (index["symmetry"] == "axial").any():
         name = next(part.protocol for part in parts if not part.rotated)

@@ -83,11 +83,16 @@ def read_gradients(
         return None
     if bval is None or bvec is None:
         raise InputError("bval and bvec go together: give both or neither")
-    if _is_list_of_tables(bval, 1) and _is_list_of_tables(bvec, 2):
-        if len(bval) != len(bvec):
-            raise InputError(f"there are {len(bval)} bval tables, but {len(bvec)} bvec tables")
-        return join_gradients([_read(*pair, averaged) for pair in zip(bval, bvec, strict=True)])
-    return _read(bval, bvec, averaged)
+    bvecs: Sequence[Table] = bvec if _is_list_of_tables(bvec, 2) else (bvec,)
+    bvals: Sequence[Table] = (bval,)
+    # Beside one bvec, a list of rows of numbers is one bval, such as a column.
+    if _is_list_of_tables(bval, 1) and (bvecs is bvec or isinstance(bval[0], str | PathLike)):
+        bvals = bval
+    if len(bvals) != len(bvecs):
+        raise InputError(
+            f"bval has {len(bvals)} table(s), but bvec has {len(bvecs)}; give as many of each"
+        )
+    return join_gradients([_read(*pair, averaged) for pair in zip(bvals, bvecs, strict=True)])
 
 
 def _is_list_of_tables(value: object, dimensions: int) -> TypeGuard[Sequence[Table]]:

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers, powder_average
+from spinprint.dictionary.shells import SHELL_S_MM2 as SHELL_S_MM2
+from spinprint.dictionary.shells import SHELL_WIDTH as SHELL_WIDTH
+from spinprint.dictionary.shells import find_shells as find_shells
 from spinprint.inputs.errors import InputError
 from spinprint.model.gradients import Gradients
 from spinprint.model.tensors import tensor_signals
@@ -19,8 +22,6 @@ if TYPE_CHECKING:
 
 # A shell with more directions than this is averaged with equal weights.
 MOST_WEIGHTED = 320
-# A shell's b-values lie within this share of its lowest, or this many s/mm².
-SHELL_WIDTH, SHELL_S_MM2 = 0.04, 10.0
 # Without tables, an entry's average serves b-values this close to the protocol's.
 NEAR, NEAR_S_MM2 = 0.02, 15.0
 # Where an average over a shell's directions misses the true one by more, the user is told.
@@ -35,15 +36,6 @@ class Measurements:
     b_s_mm2: Floats
     rows: Integers  # of the protocol, with each one's timing and echo
     groups: Integers  # for every row of the protocol
-
-
-def find_shells(b_s_mm2: Floats, group: Integers) -> Integers:
-    shell, count, last, lowest = np.empty(len(group), np.int64), -1, -1, 0.0
-    for m in np.lexsort([b_s_mm2, group]):
-        if group[m] != last or b_s_mm2[m] > lowest * (1 + SHELL_WIDTH) + SHELL_S_MM2:
-            count, last, lowest = count + 1, group[m], b_s_mm2[m]
-        shell[m] = count
-    return shell
 
 
 def powder_signals(d: "Dictionary", entries: Integers, at: Measurements) -> tuple[Floats, Integers]:

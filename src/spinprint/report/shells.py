@@ -1,27 +1,30 @@
-"""Any protocol's measurements in a few groups of like b and timing."""
+"""Any protocol's measurements in a few groups of like b, timing and b-tensor shape."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spinprint.dictionary.shells import SHELL_WIDTH, find_shells
+
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_TIMINGS = 12
 MOST_SHELLS = 40
-TOLERANCE = 0.05
+# The eigenvalues of b-tensors of one shape differ by less than this share of b.
+SHAPE_WIDTH = 0.02
 
 
-def _clusters(values: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-    """Label values so that those of one label exceed its smallest by this share at most."""
-    distinct, member = np.unique(values, return_inverse=True)
-    labels, label, start = np.zeros(len(distinct), int), -1, -np.inf
-    for at, value in enumerate(distinct.tolist()):
-        if value > start * (1 + tolerance):
-            label, start = label + 1, value
-        labels[at] = label
-    return labels[member]
+def _waveforms(signals: "xr.Dataset") -> np.ndarray:
+    """A label for the measurements of like timings and a like shape of b-tensor."""
+    keys = ("small_delta_ms", "big_delta_ms", "transverse_ms")
+    labels = [find_shells(np.nan_to_num(signals[key].values), gap=0) for key in keys]
+    if "b_tensor_s_mm2" in signals:
+        values = np.linalg.eigvalsh(signals["b_tensor_s_mm2"].values)
+        shares = values / np.maximum(values.sum(axis=1, keepdims=True), 1e-30)
+        labels += [find_shells(shares[:, k], width=0, gap=SHAPE_WIDTH) for k in (0, 1)]
+    return _groups(*labels)
 
 
 def _groups(*labels: np.ndarray) -> np.ndarray:
@@ -65,15 +68,13 @@ class Shells:
     @classmethod
     def of(cls, signals: "xr.Dataset") -> "Shells":
         b, direction = signals["b_s_mm2"].values, np.nan_to_num(signals["direction"].values)
-        keys = ("small_delta_ms", "big_delta_ms", "transverse_ms")
-        timing = _groups(*(_clusters(np.nan_to_num(signals[key].values)) for key in keys))
-        level, tolerance = _clusters(b), TOLERANCE
+        timing, level, width = _waveforms(signals), find_shells(b, gap=0), SHELL_WIDTH
         arc = Arc.of(_groups(timing, level), b, direction)
         pooled = bool(timing.max() >= MOST_TIMINGS)
         timing = timing * (not pooled)
         while level.max() >= MOST_SHELLS:
-            tolerance *= 1.5
-            level = _clusters(b, tolerance)
+            width *= 1.5
+            level = find_shells(b, width=width, gap=0)
         member = _groups(timing, level)
         curves = [np.unique(member[timing == one]) for one in np.unique(timing)]
         return cls(np.bincount(member, b) / np.bincount(member), member, curves, pooled, arc)
