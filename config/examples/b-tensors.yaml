@@ -21,11 +21,14 @@ substrates:
   somas: {kind: sphere, radius_um: [4, 7, 10], diffusivity_um2_ms: 3}
 simulation: {method: auto, standard_error: 0.003}
 
+# docs/waveforms.md compares these options with others.
+fit_defaults:
+  model: odf
+  noise: rician
+  csf: true
+  substrate: axons
+  # pools: [somas] # near grey matter
+
 # fit:
-#   model: dispersed
-#   noise: rician
-#   csf: true
-#   substrate: axons
-#   # pools: [somas] # near grey matter
 #   subjects:
 #     sub-01: {dwi: dwi.nii.gz, mask: mask.nii.gz, bval: dwi.bval, bvec: dwi.bvec}

@@ -13,3 +13,11 @@ substrates:
     permeability_um_ms: [0, 0.02]
     diffusivity_um2_ms: 1.5
 simulation: {method: auto, standard_error: 0.005}
+
+# docs/waveforms.md compares these options with others.
+fit_defaults: {model: powder, noise: rician}
+
+# fit:
+#   protocol: [pulsed, oscillating] # fitted together, with one file each
+#   subjects:
+#     sub-01: {dwi: [pulsed.nii.gz, oscillating.nii.gz], mask: mask.nii.gz}
