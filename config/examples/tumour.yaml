@@ -19,5 +19,6 @@ fit_defaults: {model: powder, noise: rician}
 
 # fit:
 #   protocol: [pulsed, oscillating] # fitted together, with one file each
+#   sigma: 20 # the noise level, which these few measurements cannot give
 #   subjects:
 #     sub-01: {dwi: [pulsed.nii.gz, oscillating.nii.gz], mask: mask.nii.gz}
