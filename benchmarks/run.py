@@ -15,6 +15,7 @@ NAMES = [
     "bounds",
     "fitting",
     "maps",
+    "waveforms",
     "checks",
     "mcf",
     "packing",

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
+from spinprint.dictionary.shells import SHELL_S_MM2, SHELL_WIDTH
 from spinprint.inputs.errors import InputError
 from spinprint.model.equation import Equation
 from spinprint.model.gradients import Gradients
-from spinprint.model.powder import POOR_AVERAGE, SHELL_S_MM2, SHELL_WIDTH
+from spinprint.model.powder import POOR_AVERAGE
 from spinprint.model.tensors import tensor_signals
 from spinprint.protocols.directions import spread
 from spinprint.protocols.equivalence import rotations_onto

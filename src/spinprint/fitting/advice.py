@@ -6,9 +6,9 @@ from collections import Counter
 import numpy as np
 
 from spinprint.dictionary.selection import WATER_DIFFUSIVITY_UM2_MS, water_t2_ms
+from spinprint.dictionary.shells import find_shells
 from spinprint.fitting.noise import Noise
 from spinprint.model.equation import Equation
-from spinprint.model.powder import find_shells
 from spinprint.model.results import Results, Role
 from spinprint.protocols.directions import B0_S_MM2
 from spinprint.protocols.protocol import S_MM2, Floats

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
+from spinprint.dictionary.shells import find_shells
 from spinprint.dictionary.sphere import harmonic_count
 from spinprint.fitting import naming
 from spinprint.fitting.averages import mean_magnitudes
@@ -17,7 +18,7 @@ from spinprint.fitting.problem import build_problem
 from spinprint.model import rician
 from spinprint.model.equation import Compartment, Equation
 from spinprint.model.orientations import addition_scale, transformation
-from spinprint.model.powder import Averages, find_shells
+from spinprint.model.powder import Averages
 from spinprint.model.results import Results, Role, Variable
 from spinprint.protocols.protocol import Floats
 

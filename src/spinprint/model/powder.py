@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers, powder_average
-from spinprint.dictionary.shells import SHELL_S_MM2 as SHELL_S_MM2
-from spinprint.dictionary.shells import SHELL_WIDTH as SHELL_WIDTH
-from spinprint.dictionary.shells import find_shells as find_shells
+from spinprint.dictionary.shells import find_shells
 from spinprint.inputs.errors import InputError
 from spinprint.model.gradients import Gradients
 from spinprint.model.tensors import tensor_signals

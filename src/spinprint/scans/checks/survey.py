@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinprint.dictionary.legendre import Integers
+from spinprint.dictionary.shells import find_shells
 from spinprint.model.gradients import Gradients
-from spinprint.model.powder import find_shells
 from spinprint.protocols.directions import spread
 from spinprint.protocols.protocol import S_MM2, Floats
 from spinprint.scans.checks.findings import NoiseLevel
