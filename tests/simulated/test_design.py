@@ -106,6 +106,24 @@ def test_limits_are_kept(d):
     assert fading.query("count > 0 and b_s_mm2 > 0")["big_delta_ms"].max() < 70
 
 
+def test_the_dictionarys_own_t2_costs_signal():
+    """Two sets of shells differ in their echo time alone."""
+    b, echo_ms = np.tile([0.0, 2000, 6000], 2), np.repeat([90.0, 50], 3)
+    table = b, np.outer(b > 0, [1.0, 0, 0])
+    m = spinprint.VoxelModel(ClosedForm(gradients=table, echo_time_ms=echo_ms, t2_ms=70))
+    shells = spinprint.design(m, target="radius_um")
+    assert shells.query("b_s_mm2 > 0").groupby("echo_time_ms")["count"].sum()[90] == 0
+    with pytest.raises(spinprint.InputError, match="a T2 of their own"):
+        spinprint.design(m, t2_ms=70)
+
+
+def test_a_scanners_scattered_b_values_are_one_shell(d):
+    b = np.r_[5, 10, 990 + 5 * (np.arange(12) % 5), 2985 + 5 * (np.arange(12) % 5)]
+    bvec = np.random.default_rng(0).normal(size=(26, 3))
+    shells = spinprint.design(cells(d, "scan", bval=b, bvec=bvec))
+    np.testing.assert_allclose(shells["b_s_mm2"], [5, 1000, 2995], atol=5)
+
+
 @pytest.mark.parametrize(("model", "total"), [("dispersed", 15), ("odf", 28), ("powder", 6)])
 def test_directions_suffice(d, model, total):
     m = spinprint.VoxelModel(d, TIMINGS, substrate="axons", model=model, pools="cells", csf=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from spinprint.fitting.fitter import Fitter
 from spinprint.inputs.errors import InputError
-from spinprint.model.equation import Equation
+from spinprint.model.equation import Compartment, Equation
 from spinprint.model.grids import LABELS
 from spinprint.model.tissue import parameter_ranges
 from spinprint.phantoms.numbers import positive, whole
@@ -46,6 +46,15 @@ def equation_of(m: object) -> Equation:
     return m._equation
 
 
+def same_parameter(compartment: Compartment, name: str) -> str | None:
+    """The parameter that a derived quantity merely repeats, as the mean radius of one radius."""
+    values, grids = compartment.derived[name].values, compartment.grids
+    for parameter, own in zip(grids.names, grids.values.T, strict=True):
+        if np.allclose(values, own, equal_nan=True):
+            return parameter
+    return None
+
+
 def measurable(equation: Equation) -> list[str]:
     """The model's parameters, and the quantities that follow from them and are finite."""
     names, labels = list(parameter_ranges(equation)), set()
@@ -53,8 +62,7 @@ def measurable(equation: Equation) -> list[str]:
     for prefix, compartment in zip(prefixes, equation.compartments, strict=True):
         labels |= {prefix + label for label in LABELS}
         for name, derived in compartment.derived.items():
-            repeats = any(np.allclose(derived.values, x) for x in compartment.grids.values.T)
-            if not repeats and not derived.reciprocal:
+            if not same_parameter(compartment, name) and not derived.reciprocal:
                 names.append(prefix + name)
     return [name for name in names if name not in labels]
 

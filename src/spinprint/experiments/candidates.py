@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MOST_CANDIDATES = 1000
+# A scanner's table gives a b0 up to this b. A candidate above it is meant to be weighted.
+B0_S_MM2 = 15.0
 # A shell of oriented tissue gets at least the directions of a tensor.
 SHELL_DIRECTIONS = 6
 # Over all shells: a tensor's twice, and the harmonics up to degree 4 and up to degree 6.
@@ -79,7 +81,7 @@ def find_candidates(equation: Equation) -> Candidates:
         )
     own = gradients.take(rows)
     b, shape = own.b_s_mm2, own.frames()[1]
-    is_b0 = ~np.isin(rows, gradients.weighted())
+    is_b0 = b <= min(B0_S_MM2, b.max() / 20)
     names = (*TIMINGS, "gradient_t_m", "b_s_mm2", "transverse_ms")
     stored = dict(zip(names, stored_values(equation, *names)[:, rows], strict=True))
     strength = np.sqrt(b / np.where(stored["b_s_mm2"] > 0, stored["b_s_mm2"], np.inf))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from spinprint.dictionary.legendre import Integers
 from spinprint.dictionary.selection import water_t2_ms
 from spinprint.experiments.allocation import Rules, allocate, relaxed
-from spinprint.experiments.assessment import equation_of, measurable
+from spinprint.experiments.assessment import equation_of, measurable, same_parameter
 from spinprint.experiments.candidates import Candidates, find_candidates
 from spinprint.experiments.information import Sensitivity
 from spinprint.experiments.smoothing import smoothed
@@ -157,6 +157,8 @@ def find_design(
     with threadpool_limits(1):
         equation = smoothed(equation)
         sensitivity = Sensitivity(equation.subset(candidates.rows), targets)
+        spare = _repeated_b0s(candidates, sensitivity)
+        options = [(echo, replace(own, allowed=own.allowed & ~spare)) for echo, own in options]
         options = _affordable(options, len(sensitivity.unknowns), equation, limits)
         best: tuple[Floats, Integers, float | None] | None = None
         for echo_ms, rules in options:
@@ -199,6 +201,8 @@ def _targets(equation: Equation, target: str | Sequence[str] | None) -> list[str
     found = []
     for given in names:
         name = given.removeprefix("voxel_")
+        if name in equation.tissue.derived:
+            name = same_parameter(equation.tissue, name) or name
         if name in known:
             found.append(name)
             continue
@@ -206,8 +210,6 @@ def _targets(equation: Equation, target: str | Sequence[str] | None) -> list[str
         derived = equation.tissue.derived.get(name)
         if derived is not None and derived.reciprocal:
             cause = f"{name} is infinite in some entries; aim at permeability_um_ms"
-        elif derived is not None:
-            cause = f"{name} is the same as a parameter here; {varied}"
         elif name in equation.tissue.index or name in ("odi", "csf_weight"):
             cause = f"{name} does not vary in this model; {varied}"
         else:
@@ -227,6 +229,16 @@ def _within_gradient(candidates: Candidates, limit_mt_m: float | None) -> np.nda
             f"gentlest needs {needed[~candidates.is_b0].min():.4g}. Add longer pulses or a lower b"
         )
     return np.asarray(allowed)
+
+
+def _repeated_b0s(candidates: Candidates, sensitivity: Sensitivity) -> np.ndarray:
+    """Without relaxation all b0s are alike, and only the quickest is worth taking."""
+    b0s = np.flatnonzero(candidates.is_b0)
+    kept: list[int] = []
+    for shell in b0s[np.argsort(candidates.durations_ms(None)[b0s], kind="stable")].tolist():
+        if not any(sensitivity.same_signals(shell, other) for other in kept):
+            kept.append(shell)
+    return np.asarray(candidates.is_b0 & ~np.isin(np.arange(len(candidates.rows)), kept))
 
 
 def _echo_times(

@@ -114,6 +114,10 @@ class Sensitivity:
             )
         return np.where(counted[:, None], slopes, 0) / np.sqrt(counted.sum())
 
+    def same_signals(self, first: int, second: int) -> bool:
+        """Whether two shells measure the same in every tissue."""
+        return bool(np.allclose(self._signals[..., first], self._signals[..., second], atol=1e-4))
+
     def bound(self, snr: float) -> Bound:
         weight = np.interp(snr * np.abs(self._signals), *_rician_information(), right=1)
         weight *= snr**2 / weight.shape[1]

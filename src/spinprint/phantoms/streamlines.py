@@ -3,7 +3,7 @@
 import logging
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import islice
 from math import prod
 from pathlib import Path
@@ -40,7 +40,7 @@ def read_fascicles(path: Path, grid: tuple[int, ...], affine: Floats) -> Fascicl
     axes, to_voxels = spread(AXES), np.linalg.inv(affine)
     # For each voxel and axis that occur, the sum of length × (direction ⊗ direction).
     keys: list[np.ndarray] = [np.zeros(0, np.int64)]
-    sums: list[np.ndarray] = [np.zeros((0, 6))]
+    sums: list[np.ndarray] = [np.zeros((0, 6), np.float32)]
     total_mm = 0.0
     for start, end in _segments(path):
         length = np.linalg.norm(end - start, axis=1)
@@ -52,12 +52,12 @@ def read_fascicles(path: Path, grid: tuple[int, ...], affine: Floats) -> Fascicl
         for segment, share, place in _pieces(start, end, grid):
             own = _summed(place * AXES + axis[segment], tensor[segment] * share[:, None])
             keys, sums = [*keys, own[0]], [*sums, own[1]]
-            if sum(map(len, keys[1:])) > max(len(keys[0]), 10**6):
+            if sum(map(len, keys[1:])) > max(len(keys[0]) // 3, 10**6):
                 keys, sums = ([x] for x in _summed(np.concatenate(keys), np.concatenate(sums)))
     key, tensor = _summed(np.concatenate(keys), np.concatenate(sums))
     if not total_mm:
         raise InputError(f"{path}: holds no streamline of two or more points")
-    outside = 1 - tensor[:, _PAIRS[0] == _PAIRS[1]].sum() / total_mm
+    outside = 1 - tensor[:, _PAIRS[0] == _PAIRS[1]].sum(dtype=float) / total_mm
     if outside > 0.5:
         raise InputError(
             f"{path}: {outside:.0%} of its streamlines' length lies outside the reference image; "
@@ -65,7 +65,12 @@ def read_fascicles(path: Path, grid: tuple[int, ...], affine: Floats) -> Fascicl
         )
     if outside > 0.05:
         log.warning("%s: %.0f%% of it lies outside the reference image", path, 100 * outside)
-    return _cluster(key // AXES, axes[key % AXES], tensor)
+    cuts = np.unique(np.searchsorted(key, key[::PIECES_AT_ONCE] // AXES * AXES))[1:]
+    parts = [
+        _cluster(own // AXES, axes[own % AXES], part)
+        for own, part in zip(np.split(key, cuts), np.split(tensor, cuts), strict=True)
+    ]
+    return Fascicles(*map(np.concatenate, zip(*map(astuple, parts), strict=True)))
 
 
 def _segments(path: Path) -> Iterator[tuple[Floats, Floats]]:
@@ -118,9 +123,12 @@ def _pieces(
         yield segment[within], 1 / counts[segment[within]], place
 
 
-def _summed(keys: Integers, values: Floats) -> tuple[Integers, Floats]:
+def _summed(keys: Integers, values: np.ndarray) -> tuple[Integers, np.ndarray]:
     keys, member = np.unique(keys, return_inverse=True)
-    return keys, np.column_stack([np.bincount(member, x, len(keys)) for x in values.T])
+    sums = np.empty((len(keys), values.shape[1]), np.float32)
+    for k, column in enumerate(values.T):
+        sums[:, k] = np.bincount(member, column, len(keys))
+    return keys, sums
 
 
 def _cluster(place: Integers, axis: Floats, tensor: Floats) -> Fascicles:

@@ -18,11 +18,12 @@ def error_of(recovery: Recovery) -> float:
 def comparison(target: str, results: Mapping[str, Mapping[str, Recovery]]) -> str:
     """One sentence on the first protocol's error beside the others'."""
     (_, own), *others = ((name, error_of(each[target])) for name, each in results.items())
-    parts = []
+    # Each error is known to about 1/√voxels of itself.
+    parts, noise = [], max(0.02, 2 / np.sqrt(1 + len(next(iter(results.values()))[target].true)))
     for name, error in others:
         if np.isfinite(change := own / error - 1):
             amount = f"{abs(change):.0%} {'less' if change < 0 else 'more'} than"
-            parts.append(f"{amount if abs(change) >= 0.03 else 'about as much as'} {name}")
+            parts.append(f"{amount if abs(change) >= noise else 'about as much as'} {name}")
     return f"{target} errs by {own:.3g}" + f", which is {' and '.join(parts)}" * bool(parts) + "."
 
 
