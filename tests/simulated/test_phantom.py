@@ -136,9 +136,10 @@ def test_a_fit_finds_the_truth_and_its_twin_is_the_scan(run, model):
     some = (mask.get_fdata() > 0) & (np.indices(GRID).sum(axis=0) % 9 == 0)
     nibabel.save(nibabel.Nifti1Image(some.astype("u1"), mask.affine), "some.nii")
     run(f"fit p/dwi.nii.gz {options} --noise rician --sigma 10 --mask some.nii --out maps")
-    name = "voxel_diffusivity_um2_ms"
-    error = abs(load(f"maps/{name}") - load(f"p/truth/{name}"))[some]
-    assert np.mean(error < 2 * load(f"maps/{name}_sd")[some]) > 0.8
+    # In grey matter, the fit's prior takes a little free water for a higher diffusivity.
+    name, bundles = "voxel_diffusivity_um2_ms", some & (load("p/regions") <= 5)
+    error = abs(load(f"maps/{name}") - load(f"p/truth/{name}"))[bundles]
+    assert np.mean(error < 2 * load(f"maps/{name}_sd")[bundles]) > 0.85
     run("phantom --maps maps --out twin")
     residual = np.sqrt(np.mean((load("twin/dwi") - load("p/dwi"))[some] ** 2, axis=1))
     expected = 10 if model == "powder" else load("maps/rmse")[some]  # powder's is of averages

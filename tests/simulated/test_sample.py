@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import erfi
 
 import spinprint
+from spinprint.fitting.cells import NO_WATER
 from spinprint.phantoms.noise import magnitudes
 
 AXONS = "--protocol scan --substrate axons"
@@ -32,8 +33,8 @@ def test_tissue_follows_the_prior(m):
     kappa = 1 / np.tan(np.pi / 2 * s.odi.values.clip(0.002))
     square = np.exp(kappa) / (np.sqrt(np.pi * kappa) * erfi(np.sqrt(kappa))) - 1 / (2 * kappa)
     assert is_uniform(1.5 * square - 0.5)
-    # A tenth of the voxels have no free water. In the rest, three weights are alike.
-    assert s.csf_weight.mean() == pytest.approx(0.9 / 3, abs=4 * 0.25 / np.sqrt(5000))
+    # Some voxels have no free water. In the rest, three weights are alike.
+    assert s.csf_weight.mean() == pytest.approx((1 - NO_WATER) / 3, abs=4 * 0.25 / np.sqrt(5000))
     np.testing.assert_allclose(s.weight[:, 0] + s.cells_weight + s.csf_weight, 1)
 
 
