@@ -121,7 +121,8 @@ def assess(
     snr : float
         m0 over σ.
     count : int
-        Voxels to fit. An `rms_error` is then known to about 1/√count of itself.
+        Voxels to fit. With 2,000, an `rms_error` is known to a few per cent, or less well if it
+        comes from a few far-off voxels.
     seed : int
     threads : int, optional
         All cores, if it is absent. The result is the same for any number.

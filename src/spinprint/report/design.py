@@ -15,16 +15,25 @@ def error_of(recovery: Recovery) -> float:
     return float(recovery.statistics()[0])
 
 
+def _uncertainty(recovery: Recovery) -> float:
+    """The RMS error's standard error, as a share of it. A few far-off voxels make it large."""
+    squares = (recovery.fitted - recovery.true) ** 2
+    if not squares.any():
+        return 0.0
+    return float(squares.std() / (2 * squares.mean() * np.sqrt(len(squares))))
+
+
 def comparison(target: str, results: Mapping[str, Mapping[str, Recovery]]) -> str:
     """One sentence on the first protocol's error beside the others'."""
-    (_, own), *others = ((name, error_of(each[target])) for name, each in results.items())
-    # Each error is known to about 1/√voxels of itself.
-    parts, noise = [], max(0.02, 2 / np.sqrt(1 + len(next(iter(results.values()))[target].true)))
-    for name, error in others:
-        if np.isfinite(change := own / error - 1):
+    (_, own), *others = ((name, each[target]) for name, each in results.items())
+    parts = []
+    for name, other in others:
+        if error_of(other) > 0 and np.isfinite(change := error_of(own) / error_of(other) - 1):
+            chance = 2 * (1 + change) * np.hypot(_uncertainty(own), _uncertainty(other))
             amount = f"{abs(change):.0%} {'less' if change < 0 else 'more'} than"
-            parts.append(f"{amount if abs(change) >= noise else 'about as much as'} {name}")
-    return f"{target} errs by {own:.3g}" + f", which is {' and '.join(parts)}" * bool(parts) + "."
+            parts.append(f"{amount if abs(change) > chance else 'within chance of'} {name}")
+    which = f", which is {' and '.join(parts)}" * bool(parts)
+    return f"{target} errs by {error_of(own):.3g}{which}."
 
 
 def render(
