@@ -23,6 +23,7 @@ NAMES = [
     "cells",
     "cable",
     "tissue",
+    "phantoms",
     "scale",
     "estimates",
 ]

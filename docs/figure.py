@@ -17,7 +17,7 @@ from spinprint.substrates.packing import Pack
 
 folder = Path(sys.argv[1])
 d = spinprint.open_dictionary(folder / "results/tutorial")
-entries = d.index[d.index["scale_um"] == d.index["scale_um"].median()]
+entries = d.index[abs(d.index["mean_radius_um"] - 2.2) < 0.4]
 
 
 def load(name):
@@ -45,9 +45,9 @@ curves.set(title="Its radial signal, by axon fraction", xlabel="b (s/mm²)")
 curves.set(xlim=(0, 6700), ylim=(0, 1))
 curves.spines[["top", "right"]].set_visible(False)
 
-fibres = load("maps/weight_0") > 0.5
+tissue_voxels = (load("mask") > 0) & (load("maps/csf_weight") < 0.5)
 for ax, name, title in zip(maps, ("fraction", "odi"), ("fraction", "dispersion"), strict=True):
-    values = np.where(fibres, load(f"maps/{name}_0"), np.nan)
+    values = np.where(tissue_voxels, load(f"maps/voxel_{name}"), np.nan)
     figure.colorbar(ax.imshow(values.T, origin="lower"), shrink=0.8).outline.set_visible(False)
     ax.set_title(f"Fitted {title}")
     ax.set_axis_off()
