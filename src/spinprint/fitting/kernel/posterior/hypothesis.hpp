@@ -9,15 +9,16 @@ namespace {
 // The variance of a measurement, given the residual of the best fit.
 struct Errors {
   double noise;     // σ²
-  double expected;  // with the dictionary's error
+  double expected;  // with the errors that are known beforehand
   double whole;     // with the misfit too
+  double odf;       // with the dictionary's error alone, since an ODF can take up the model's
 
-  double trust() const { return expected / whole; }
+  double trust() const { return odf / whole; }
 };
 
 struct NoiseLevel {
   double sigma, freedom, highest;  // as in Batch
-  double dictionary_squares, dimensions;
+  double dictionary_squares, model_squares, dimensions;
   // The most that σ² is taken to be if it was not measured. With no more measurements than
   // unknowns, the residual tells nothing of it.
   double unmeasured_limit;
@@ -35,8 +36,9 @@ struct NoiseLevel {
     const double limit =
         std::isnan(sigma) ? unmeasured_limit : square(sigma) * allowed(own_freedom);
     const double noise = own_freedom <= freedom ? square(sigma) : lesser(own, limit);
-    const double expected = noise + dictionary_squares / dimensions;
-    return {noise, expected, expected + greater(own - limit, 0.0) * own_freedom / dimensions};
+    const double expected = noise + (dictionary_squares + model_squares) / dimensions;
+    return {noise, expected, expected + greater(own - limit, 0.0) * own_freedom / dimensions,
+            noise + dictionary_squares / dimensions};
   }
 };
 
@@ -208,7 +210,7 @@ class Solver {
           1 / greater(m.at(row, row), 1e-14 * square(anchors.high[i] - anchors.low[i]));
     }
     const Reduced& from = design.reduced;
-    const double trust = errors.trust(), scale = 1 / std::sqrt(trust);
+    const double trust = errors.expected / errors.whole, scale = 1 / std::sqrt(trust);
     double determined = 0;
     sharper.rows = from.rows, sharper.rank = from.rank, sharper.pivot = from.pivot,
     sharper.extra = from.extra;

@@ -26,7 +26,8 @@ class VoxelFit {
     NoiseLevel& level = solver.level;
     const double* noise = batch.noise + 4 * v;
     level.sigma = noise[0], level.freedom = noise[1], level.highest = noise[2];
-    level.dictionary_squares = repeats * (square(problem.dictionary_error) + noise[3]);
+    level.dictionary_squares = repeats * square(problem.dictionary_error);
+    level.model_squares = repeats * noise[3];
     solver.design.signal = batch.signal + v * problem.encoding.measurements;
     if (batch.deviation) solver.design.deviate(batch.deviation + 9 * v);
     propose(v);
@@ -324,7 +325,7 @@ class VoxelFit {
       design.evaluate(h.tissue), design.reduce(errors.whole, errors.trust());
     }
     h.freedom += design.determined;
-    odf.constrain(design, h.tissue, errors.expected);
+    odf.constrain(design, h.tissue, errors.odf);
     const Index size = harmonics_below(Index(problem.order_size.size()));
     odf.harmonics(h.tissue.odf, size);
     design.evaluate(h.tissue, false);
