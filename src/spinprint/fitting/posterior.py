@@ -95,10 +95,7 @@ class Posterior:
     ) -> Raw:
         """`directions` is voxel × 3 × 3: unit vectors, or zero where absent or to be estimated."""
         problem, count = self._problem, len(signals)
-        # No mean of magnitudes lies below the noise floor.
-        highest = np.full(count, np.inf)
-        if np.isnan(levels.sigma).any():
-            highest = np.maximum((signals @ self._shell_means).min(axis=1), 0) / rician.FLOOR
+        highest = self._highest_sigma(signals, levels)
         if self._averages and self._equation.options.noise == "rician":
             signals = mean_magnitudes(self._averages, signals, levels.sigma, self._noise)
         elif self._averages:
@@ -143,6 +140,18 @@ class Posterior:
         )
         raw.direction[:], raw.fan[:] = raw.direction @ self._frame.T, raw.fan @ self._frame.T
         return raw
+
+    def _highest_sigma(self, signals: Floats, levels: Levels) -> Floats:
+        """No shell's mean magnitude lies below the noise floor, which bounds an estimated σ.
+
+        The b0s of pulsing fluid differ by far more than the noise that makes the floor.
+        """
+        sizes = np.bincount(self._shell)
+        bounds = np.maximum(signals @ self._shell_means, 0) / rician.FLOOR
+        # Three standard errors of a mean at the floor are about 1.5/√n of it.
+        measured = np.where(sizes >= 10, bounds * (1 + 1.5 / np.sqrt(sizes)), np.inf).min(axis=1)
+        highest = np.where(np.isnan(levels.sigma), bounds.min(axis=1), measured)
+        return np.where(np.isinf(levels.freedom), np.inf, highest)
 
     def _anisotropy(self, raw: Raw) -> Floats:
         """The mean square of each signal's part that depends on direction, less the noise's."""

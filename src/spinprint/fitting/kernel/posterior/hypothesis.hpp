@@ -142,11 +142,11 @@ class Solver {
            std::abs(design.rss / errors.whole + design.penalty - predicted) < 1.5;
   }
 
-  // Without a measured σ, the floor rests on the residual, and may not exceed the dimmest shell.
+  // Without a measured σ, the floor rests on the residual. It never exceeds the dimmest shell.
   void set_floor(Hypothesis& h, double rss) const {
     if (problem.rician.values.empty()) return;
     if (!std::isnan(level.sigma))
-      h.floor_sigma = std::sqrt(level.errors(rss, h.freedom).noise);
+      h.floor_sigma = lesser(std::sqrt(level.errors(rss, h.freedom).noise), level.highest);
     else
       h.floor_sigma =
           lesser(std::sqrt(lesser(rss / problem.encoding.measurements, level.unmeasured_limit)),

@@ -62,7 +62,7 @@ class VoxelFit {
     h.variance = 0.01;  // it only decides which coordinates the first step uses
     h.freedom = problem.encoding.measurements, h.log_prior = std::log(COUNT_PRIOR[1]);
     if (!problem.rician.values.empty() && !std::isnan(solver.level.sigma))
-      h.floor_sigma = solver.level.sigma;
+      h.floor_sigma = lesser(solver.level.sigma, solver.level.highest);
     return h;
   }
 
