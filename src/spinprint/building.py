@@ -76,7 +76,10 @@ def _saved(config: object, folder: Path) -> Path:
     if not isinstance(config, Mapping):
         raise InputError(f"config: expected a path or a mapping, not {config!r:.80}")
     path = folder / "config.yaml"
-    keys = json.loads(json.dumps(config, default=as_written))
+    try:
+        keys = json.loads(json.dumps(config, default=as_written))
+    except TypeError as error:
+        raise InputError(f"config: {error}") from None
     path.write_text(yaml.safe_dump(keys, sort_keys=False), "utf-8")
     return path
 

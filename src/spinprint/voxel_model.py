@@ -146,11 +146,12 @@ class VoxelModel:
         xarray.Dataset
             For each continuous name, its shape and then the measurement: `fraction` is (voxel,
             fascicle, measurement). If `tissue` has no `weight`, the fascicles lose what free water
-            or a pool gains. Otherwise each weight changes alone.
+            or a pool gains. Otherwise each weight changes alone. The derivative by the weight of a
+            fascicle or pool that has neither weight nor parameters is NaN.
         """
         import xarray
 
-        found = self._forward.jacobian(read_tissue(self._equation, tissue))
+        found = self._forward.jacobian(read_tissue(self._equation, tissue, weightless=True))
         return xarray.Dataset({n: ((*axes, "measurement"), x) for n, (axes, x) in found.items()})
 
     def sample(
@@ -402,6 +403,8 @@ def _check_signals(signals: ArrayLike) -> Floats:
 
 def _kept(exclude: int | Sequence[int], count: int) -> np.ndarray:
     rows = numbers(exclude, "exclude").ravel()
+    if np.asarray(exclude).dtype == bool:
+        raise InputError("exclude: give the measurements' numbers, not a mask; see np.flatnonzero")
     if len(bad := rows[~np.isin(rows, np.arange(count))]):
         raise InputError(
             f"exclude: there is no measurement {bad[0]:g}; they run from 0 to {count - 1}"

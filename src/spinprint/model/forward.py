@@ -91,7 +91,7 @@ class Forward:
         present = tissue.fascicles.grid >= 0
         signal = np.zeros((present.size, len(self._equation.water)))
         self._add(signal, np.flatnonzero(present), coordinates, tissue)
-        return signal.reshape(*present.shape, -1)
+        return signal.reshape(*present.shape, signal.shape[1])
 
     def jacobian(self, tissue: Tissue) -> dict[str, tuple[tuple[str, ...], Floats]]:
         """For each continuous name: its axes, and the derivative with the measurement added."""
@@ -105,6 +105,7 @@ class Forward:
         for name, (axes, values) in self._by_orientations(coordinates[:, 0], tissue).items():
             found[name] = axes, values * (scale if values.ndim == 3 else scale[..., None])
         own = m0[..., None] * self._each(coordinates[:, 0], tissue)
+        own[members.grid < 0] = np.nan  # nothing says what its signal would be
         found["weight"] = by_fascicle, own
         # Where `weight` is what the others leave, the fascicles lose what those gain.
         given_up = 0 if tissue.weight_given else own.mean(axis=1)
@@ -115,6 +116,7 @@ class Forward:
             signals = np.zeros((len(m0), 1 + pool.grids.axes, len(self._equation.water)))
             present = members.grid[:, 0] >= 0
             signals[present] = pool.coordinates(members, True) @ pool.expansion.functions[:, 0]
+            signals[~present, 0] = np.nan
             found[f"{pool_name}_weight"] = by_voxel, m0 * signals[:, 0] - given_up
             for a, name in enumerate(pool.grids.names[: pool.grids.axes]):
                 found[f"{pool_name}_{name}"] = by_voxel, m0 * members.weight * signals[:, 1 + a]
@@ -154,6 +156,6 @@ class Forward:
             low, high = np.maximum(tissue.odi - ODI_STEP, 0), np.minimum(tissue.odi + ODI_STEP, 1)
             slope = change(replace(tissue, odi=low), replace(tissue, odi=high))
             found["odi"] = ("voxel", "fascicle"), slope / (high - low)[..., None]
-        if tissue.fan.any():
+        if tissue.fan.any():  # at 0 the signal has a corner, since ±fan are alike
             found["fan"] = by_vector("fan", tissue.fan, np.full(length.shape, VECTOR_STEP))
         return found

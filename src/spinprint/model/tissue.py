@@ -62,10 +62,17 @@ def parameter_ranges(equation: Equation) -> dict[str, tuple[float, float]]:
     return ranges
 
 
-def read_tissue(equation: Equation, given: Mapping[str, ArrayLike], strict: bool = True) -> Tissue:
+def read_tissue(
+    equation: Equation,
+    given: Mapping[str, ArrayLike],
+    strict: bool = True,
+    weightless: bool = False,
+) -> Tissue:
     """Raises InputError, with the name and the voxel, for anything that the model cannot hold.
 
     Unless it is `strict`, it passes over unknown names, and the weights need not sum to 1.
+    With `weightless`, a fascicle or pool that has no weight is kept if its parameters are given,
+    since the derivative by its weight needs them.
     """
     values = _Values(equation, given, strict)
     count, fascicles = values.count, values.fascicles
@@ -85,10 +92,18 @@ def read_tissue(equation: Equation, given: Mapping[str, ArrayLike], strict: bool
         raise InputError(
             f"tissue: the weights ({', '.join(names)}) sum to {total:g} in voxel {wrong[0]}, not 1"
         )
-    weight = weight * (m0[:, None] > 0)
-    present, model = weight > 0, equation.options.model
+
+    def is_present(compartment: Compartment, prefix: str, weight: Floats) -> np.ndarray:
+        present = weight * m0[:, None] > 0
+        if weightless:
+            present |= _is_described(compartment, values, prefix, weight.shape)
+        return present
+
+    present, model = is_present(equation.tissue, "", weight), equation.options.model
     odf = values.get("odf", 0.0) if "odf" in values else None
     if odf is not None:
+        if strict and "odi" in values:
+            raise InputError("tissue: odf and odi both describe the orientations; give one of them")
         if odf.shape[1] != harmonic_count(orders_of(odf.shape[1])) or fascicles > 1:
             raise InputError("tissue: odf must hold 1, 6, 15, 28, … harmonics, of one fascicle")
         values.check("odf", odf[present[:, 0]], -np.inf, np.inf)
@@ -108,11 +123,11 @@ def read_tissue(equation: Equation, given: Mapping[str, ArrayLike], strict: bool
         raise InputError(
             f"tissue: direction is zero or not finite in voxel {np.argwhere(bad)[0, 0]}"
         )
-    pools = {
-        name: _locate(pool, values, f"{name}_", (others[name] * (m0 > 0))[:, None])
-        for name, pool in equation.pools.items()
-    }
-    members = _locate(equation.tissue, values, "", weight)
+    pools = {}
+    for name, pool in equation.pools.items():
+        prefix, own = f"{name}_", others[name][:, None]
+        pools[name] = _locate(pool, values, prefix, own, is_present(pool, prefix, own))
+    members = _locate(equation.tissue, values, "", weight, present)
     return Tissue(m0, members, direction, odi, fan, odf, pools, others["csf"], "weight" in values)
 
 
@@ -153,6 +168,11 @@ class _Values:
         if named is not None and set(named) <= set(axes):
             array = array.transpose([named.index(axis) for axis in axes if axis in named])
             array = np.expand_dims(array, [k for k, axis in enumerate(axes) if axis not in named])
+        elif named is not None and array.ndim > 1 + (axes[-1] in ("axis", "harmonic")):
+            raise InputError(
+                f"tissue: {name} has the dimensions {', '.join(map(str, named))}, but should have "
+                f"{', '.join(axes)}; rename them, or stack an image's into voxel"
+            )
         elif axes[-1] in ("axis", "harmonic") and array.ndim == 1:
             array = array.reshape(*[1] * (len(axes) - 1), -1)
         elif axes[-1] == "axis" and array.ndim == 2:
@@ -190,15 +210,31 @@ class _Values:
         if not fine.all():
             at = tuple(np.argwhere(~fine)[0])
             bounds = f"from {low:g} to {high:g}" if np.isfinite(high) else "finite"
-            bounds += " and not negative" * (low == 0 and np.isinf(high))
+            bounds += " and not negative" if low == 0 and np.isinf(high) else ""
             raise InputError(
                 f"tissue: {name} is {values[at]:g} in voxel {at[0]}; it must be {bounds}"
             )
 
 
-def _locate(compartment: Compartment, values: _Values, prefix: str, weight: Floats) -> Members:
-    """Finds the grid of each member that has weight: its entry's, or else the one that holds it."""
-    grids, present = compartment.grids, weight > 0
+def _is_described(
+    compartment: Compartment, values: _Values, prefix: str, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Where a member has an entry, or else a value of each parameter that varies in some grid."""
+    if prefix + "entry" in values:
+        return values.get(prefix + "entry", 0).reshape(shape) >= 0
+    grids = compartment.grids
+    given = np.isfinite([values.get(prefix + name, np.nan) for name in grids.names])
+    given = given.reshape(len(grids.names), *shape)
+    return np.asarray(
+        np.any([given[np.array(g.members.shape) > 1].all(axis=0) for g in grids.grids], axis=0)
+    )
+
+
+def _locate(
+    compartment: Compartment, values: _Values, prefix: str, weight: Floats, present: np.ndarray
+) -> Members:
+    """Finds the grid of each member that is present: its entry's, or else the one that holds it."""
+    grids = compartment.grids
     points = np.full((*weight.shape, len(grids.names)), np.nan)
     for p, name in enumerate(grids.names):
         points[..., p] = values.get(prefix + name, np.nan).reshape(weight.shape)
@@ -230,7 +266,7 @@ def _locate(compartment: Compartment, values: _Values, prefix: str, weight: Floa
             own[members, p] = np.clip(x, knots[0], knots[-1]) if len(knots) > 1 else knots[0]
     grid = np.full(weight.shape, -1)
     grid[present], points[present] = found, own
-    return Members(weight, grid, points)
+    return Members(weight * present, grid, points)
 
 
 def _holds(knots: Floats, x: Floats) -> np.ndarray:
