@@ -95,6 +95,11 @@ class Equation:
         for name in self.protocols if has_peaks else ():
             symmetries = zip(index["substrate"], index["symmetry"], strict=True)
             check_rotation(symmetries, name, self.options, d.turning(name) is not None, True)
+        if self.options.model in ("dispersed", "odf") and "odi" in self.tissue.grids.names:
+            raise InputError(
+                f"{d.path}: its entries have an odi of their own, which model "
+                f"{self.options.model} would add to; use model parallel or powder"
+            )
         axes = max(each.grids.axes for each in self.compartments)
         if axes > MAX_AXES and self.options.method == "posterior":
             raise InputError(
