@@ -68,7 +68,9 @@ def test_format_1_fits_under_every_model(old, model):
         **table,
     )
     assert result.rmse < 0.01
-    assert result.fraction[0, 0] == pytest.approx(0.5, abs=0.03)
+    # The truth is the grid's end, so a posterior's mean lies below it by about its sd.
+    sd = result.fraction_sd[0, 0].item()
+    assert sd < 0.03 and result.fraction[0, 0] == pytest.approx(0.5, abs=2 * sd + 1e-9)
 
 
 def test_format_1_still_exports(old):

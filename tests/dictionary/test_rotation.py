@@ -172,7 +172,7 @@ def test_a_fit_and_an_export_read_only_the_chosen_entries(monkeypatch):
         assert np.isfinite(spinprint.predict(d, result)).all()
     assert spinprint.fit(d, signal, peaks=[0, 0, 1], substrate="chosen").entry == 3
     export(d, "d.mat", substrate="chosen")
-    with pytest.raises(RuntimeError, match="Zstd"):
+    with pytest.raises(spinprint.InputError, match="damaged"):
         export(d, "d.mat", substrate="others")
 
 

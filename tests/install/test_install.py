@@ -75,7 +75,7 @@ def build_the_starter(programs):
     command(programs / "spinprint", "init")
     said = command(programs / "spinprint", "build", "config.yaml", "--profile", "workstation")
     assert str(ROOT) not in said
-    assert "15 entries" in command(programs / "spinprint", "info", "results/starter")
+    assert "60 entries" in command(programs / "spinprint", "info", "results/starter")
     assert 0 < spinprint.open_dictionary("results/starter")["planned"].standard_error.max() <= 0.003
     assert Path("results/starter/report.html").exists()
 

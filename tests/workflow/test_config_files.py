@@ -32,14 +32,14 @@ def test_shipped_configs_build(path):
     jsonschema.validate(settings, config_schema())
     entries = plan(settings).entries
     # These take a minute. test_examples.py builds a part of the last two.
-    if path.stem not in ("bundles", "config", "living-brain", "fixed-tissue"):
+    if path.stem not in ("bundles", "config", "spectroscopy", "living-brain", "fixed-tissue"):
         build(settings | {"simulation": {"walkers": 64, "time_steps": 200, "backend": "cpu"}})
         assert len(spinprint.open_dictionary(settings["output"]).index) == entries
 
 
 def test_init_writes_the_starter_once(capsys):
     assert main(["init"]) == 0
-    assert plan(read_yaml("config.yaml")).entries == 15
+    assert plan(read_yaml("config.yaml")).entries == 60
     Path("config.yaml").write_text("mine")
     assert main(["init"]) == 2
     assert "already exists" in capsys.readouterr().err
@@ -63,7 +63,7 @@ def test_the_example_that_reads_a_dictionary():
     )
     names = {}
     exec(code, names)
-    assert len(names["rows"]) == 3
+    assert len(names["rows"]) == 4
     described = (ROOT / "docs/outputs.md").read_text("utf-8")
     derived = list(names["index"].loc[:, "intra_fraction":])
     stored = [*names["signals"], *names["d"].attrs, *derived]

@@ -19,9 +19,11 @@ def test_the_fit_in_an_example(name):
     settings = read_yaml("config.yaml")
     settings["simulation"]["standard_error"] = 0.01
     axons = settings["substrates"]["axons"]
-    axons |= {"scale_um": 0.5, "fraction": [0.4, 0.55, 0.7], "count": 40}
+    axons |= {"mean_radius_um": 2, "fraction": [0.4, 0.55, 0.7], "count": 40}
 
     tissue = axons | {"fraction": 0.6, "diffusivity_um2_ms": axons["diffusivity_um2_ms"][1]}
+    if "intra_diffusivity_um2_ms" in axons:
+        tissue["intra_diffusivity_um2_ms"] = 2.2
     truth = spinprint.simulate(tissue, settings["protocols"]["scanner"], standard_error=0.005)
     for file, values in {
         "dwi": truth.signal.values[None, None],

@@ -13,7 +13,7 @@ from spinprint.protocols.protocol import Floats
 
 LEARNING_VOXELS = 1500
 # A learned prior keeps this share flat, so that rare tissue is still found.
-FLAT_SHARE = 0.1
+FLAT_SHARE = 0.15
 # Voxels share the errors of the model, and more steps would turn a slight one into certainty.
 LEARNING_STEPS = 30
 WATER = "csf_weight"
@@ -71,7 +71,7 @@ class Prior:
 
         try:
             whole = json.loads(text.removeprefix("\ufeff"))
-            if whole.get("format", 1) != 1:
+            if str(whole.get("format", 1)) != "1":
                 raise ValueError(f"its format is {whole['format']}; upgrade spinprint")
             pools = {name: list(map(table, own)) for name, own in whole.get("pools", {}).items()}
             if not 0 <= (share := float(whole.get("model_error", 0))) < np.inf:

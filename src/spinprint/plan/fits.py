@@ -118,4 +118,5 @@ def _symmetries(grid: Grid) -> set[str]:
     if isinstance(grid.kind.symmetry, str):
         return {grid.kind.symmetry}
     # A mask's depends on its file, which may not be there yet.
-    return {entry.symmetry for entry in grid.entries() if Path(vars(entry)["file"]).exists()}
+    known = (entry for entry in grid.entries() if Path(vars(entry).get("file", ".")).exists())
+    return {entry.symmetry for entry in known}

@@ -88,7 +88,9 @@ class _Page:
         typical = np.median(sd[known])
         as_wide = typical >= UNMEASURED * parameter.variable.prior_sd
         # A learned prior is narrower than the grid. A map that only shows it hardly varies.
+        # The fraction's prior is never learned.
         even = not self.is_flat and known.sum() > 1 and np.std(values[known]) < typical / 2
+        even = even and not parameter.value.removeprefix("voxel_").startswith("fraction")
         return tag("mark", "shows only the prior") if as_wide or even else None
 
     def parameters(self, parameters: list[_Parameter]) -> list[Markup]:

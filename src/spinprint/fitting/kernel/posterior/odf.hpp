@@ -16,7 +16,7 @@ class Odf {
  public:
   double determined = 0;  // the degrees of freedom that the weights take from the residual
 
-  explicit Odf(const Problem& p) : sphere(p.sphere) {
+  explicit Odf(const Problem& p) : sphere(p.sphere), watson(p.watson) {
     if (!p.order_size.empty()) harmonics_at(atoms, sphere, Index(p.order_size.size()));
   }
 
@@ -38,7 +38,10 @@ class Odf {
       const Index first = harmonics_below(l), count = 4 * l + 1;
       double information = 1e-30;
       for (Index h = first; h < first + count; ++h) information += normal[h][h] / count;
-      const double precision = l > 1 ? t.odf_precision[l] : 1;
+      // A sharp ODF has high orders even where the signal cannot show them.
+      const double alignment = lesser(std::sqrt(dot(&odf[1], &odf[1], 5)), 1.0);
+      const double least_power = square(Reading(watson, alignment).value(l)) + 1e-9;
+      const double precision = l > 1 ? lesser(t.odf_precision[l], count / least_power) : 1;
       for (Index h = first; h < first + count; ++h) normal[h][h] += precision;
       determined += count * information / (information + precision);
       largest = greater(largest, information + precision);
@@ -97,6 +100,7 @@ class Odf {
 
  private:
   const Encoding& sphere;
+  const Curves& watson;
   Matrix atoms, normal;
   Doubles target;
   NonNegative solver;

@@ -172,7 +172,7 @@ class VoxelFit {
     solver.design.evaluate(with_odf.tissue);
     odf.constrain(solver.design, with_odf.tissue,
                   solver.level.errors(solver.design.rss, with_odf.freedom).whole);
-    double orderings = 1;
+    double orderings = 1, rss_of_one = 0;
     for (Index count = 1; count <= problem.fascicles; ++count) {
       Hypothesis h = with_odf;
       set_lobes(h.tissue, odf.clusters(count));
@@ -185,9 +185,11 @@ class VoxelFit {
       solver.settle(h, 16, 0.3);
       const double best = best_odds(h.variance);
       add(h);
-      // Three are tried if two came close, or left more than the ODF did.
+      // Three are tried if two came close to one, fitted much better, or left more than the ODF.
       const bool explained = h.rss / h.freedom < 1.15 * with_odf.rss / with_odf.freedom;
-      if (count == 2 && odds(h, h.variance) < best - 2 && explained) break;
+      if (count == 2 && odds(h, h.variance) < best - 2 && h.rss > 0.75 * rss_of_one && explained)
+        break;
+      rss_of_one = h.rss;
     }
   }
 
