@@ -9,7 +9,7 @@ from fitting.closed_form import ClosedForm, random_axes, table
 
 from spinprint import VoxelModel, fit
 from spinprint.fitting.fitter import Fitter
-from spinprint.fitting.prior import learn_prior
+from spinprint.fitting.prior import LEARNING_VOXELS, learn_prior
 
 B, DIRECTION = table((1000, 2000, 3000), 45, 12)
 
@@ -52,10 +52,10 @@ def voxel(axis, diffusivity, fraction, water, flattening=0.0):
 @pytest.fixture(scope="module")
 def brain():
     """The first 3 % of the voxels are a lesion."""
-    rng, lesion = np.random.default_rng(0), np.arange(500) < 15
-    fraction = np.where(lesion, 0.3, rng.uniform(0.5, 0.7, 500))
+    rng, lesion = np.random.default_rng(0), np.arange(1500) < 45
+    fraction = np.where(lesion, 0.3, rng.uniform(0.5, 0.7, 1500))
     truth = zip(
-        random_axes(rng, 500), np.where(lesion, 1.5, 2.1), fraction, 0.2 * lesion, strict=True
+        random_axes(rng, 1500), np.where(lesion, 1.5, 2.1), fraction, 0.2 * lesion, strict=True
     )
     signals = magnitudes(rng, [voxel(*each) for each in truth], 30)
     return signals, fraction, lesion, fit(D, signals, prior="learned", threads=2, **OPTIONS)
@@ -88,6 +88,7 @@ def test_threads_and_a_saved_prior_change_nothing(brain, tmp_path):
 
 
 def learned_prior(signals):
+    signals = signals[np.unique(np.linspace(0, len(signals), LEARNING_VOXELS, False).astype(int))]
     equation = VoxelModel(D, model="odf", csf=True)._equation
     options = equation.options.model_copy(update={"noise": "rician"})
     fitter = Fitter(replace(equation, options=options), None, 1)

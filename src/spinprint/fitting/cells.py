@@ -52,6 +52,10 @@ def cut(grids: Grids, budget: float) -> Cells:
     for k, grid in enumerate(grids.grids):
         knots, share = grid.knots[: grids.axes], grid.members.size / len(grids.values)
         counts = _counts([len(x) - 1 for x in knots], budget * share)
+        if sum(count > 1 for count in counts) > 2:  # an axis that is not learned needs few cells
+            for a, name in enumerate(grids.names[: grids.axes]):
+                if name in ALWAYS_FLAT:
+                    counts[a] = min(counts[a], max(2, len(knots[a]) - 1), ENOUGH_CELLS - 1)
         edges = [
             np.interp(np.linspace(0, len(x) - 1, count + 1), range(len(x)), x) if len(x) > 1 else x
             for x, count in zip(knots, counts, strict=True)

@@ -13,7 +13,7 @@ from spinprint.protocols.protocol import Floats
 
 LEARNING_VOXELS = 1500
 # A learned prior keeps this share flat, so that rare tissue is still found.
-FLAT_SHARE = 0.15
+FLAT_SHARE = 0.25
 # Voxels share the errors of the model, and more steps would turn a slight one into certainty.
 LEARNING_STEPS = 30
 WATER = "csf_weight"

@@ -48,7 +48,7 @@ class Odf {
     }
     target[0] = normal[0][0] = 300 * largest;  // the weights sum to 1
     atoms.rows = size;
-    solver.solve(normal, target.data(), atoms, 0.2);
+    solver.solve(normal, target.data(), atoms, 0.4);
     const double total = std::accumulate(solver.weight.begin(), solver.weight.end(), 0.0);
     for (double& each : solver.weight) each /= total;
     determined = lesser(determined, double(solver.active.size()) - 1);

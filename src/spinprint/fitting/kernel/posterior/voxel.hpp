@@ -66,9 +66,9 @@ class VoxelFit {
     return h;
   }
 
-  // Orders that even parallel fibres would leave below the noise are left out.
+  // An order is left out if even parallel fibres give each of its harmonics about the noise.
   void start_odf(Tissue& t, Index most_orders) const {
-    const double least = std::isnan(solver.level.sigma) ? 0 : 2 * solver.level.sigma;
+    const double least = std::isnan(solver.level.sigma) ? 0 : 4 * solver.level.sigma;
     Index orders = lesser(most_orders, Index(problem.order_size.size()));
     while (orders > 2 && problem.order_size[orders - 1] < least) --orders;
     t.odf.assign(harmonics_below(orders), 0.0), t.odf[0] = 1;
@@ -156,11 +156,16 @@ class VoxelFit {
       if (bundles)
         propose_bundles(h);
       else
-        settle_first(h, h.tissue.odf.empty() ? 0.1 : 3), hypotheses.push_back(h);
+        settle_first(h, h.tissue.odf.empty() ? 0.1 : 10), hypotheses.push_back(h);
     }
     // Tissue that is plainly anisotropic is there.
     if (!hypotheses.empty() && solver.design.anisotropy > 200 * hypotheses.back().variance)
       may_be_empty = false;
+    // Free water alone cannot stand in for tissue that holds most of the signal.
+    if (!hypotheses.empty() && problem.has_water && layout.compartments == 2) {
+      const Hypothesis& h = hypotheses.back();
+      may_be_empty &= h.tissue.unknowns[layout.first_weight] < 0.5 || h.variance > 0.1;
+    }
     if (!may_be_empty) return;
     start.tissue.present = false, start.log_prior = std::log(COUNT_PRIOR[0]);
     settle_first(start, 0.3), hypotheses.push_back(start);
