@@ -1,21 +1,10 @@
 import sys
 
-from spinprint.plan.code import code_of
-from spinprint.solvers.choice import SOLVERS
-from spinprint.substrates.kinds import KINDS
 from spinprint.validation import STUDIES
+from spinprint.workflow.studies import study_code
 
 VALIDATION = paths.output / "validation"
 SIZES = {"quick": "", "full": "_full"}
-
-
-def study_code(wildcards):
-    """Snakemake repeats a study if this changes."""
-    tabled = [f"solvers.{name}" for name in SOLVERS.values()]
-    tabled += [f"substrates.{name}" for name in KINDS.values()]
-    modules = [name.rpartition(".")[0] for name in tabled]
-    modules += ["simulation", "validation.command", f"validation.{wildcards.study}"]
-    return code_of(f"spinprint.{name}".replace("-", "_") for name in modules).digest
 
 
 rule study:
@@ -37,7 +26,7 @@ rule study:
         full=lambda wildcards: "--full" if wildcards.size == "full" else "",
         folder=lambda wildcards, output: str(Path(output.passed).parent),
         python=sys.executable,
-        code=study_code,
+        code=lambda wildcards: study_code(wildcards.study),
     message:
         "validate {wildcards.study}, {wildcards.size}"
     shell:
