@@ -19,16 +19,17 @@ def with_somas(axes):
 
 
 @pytest.mark.parametrize("model", ["dispersed", "odf"])
-def test_turning_the_table_turns_only_the_directions(model):
+def test_with_a_given_sigma_turning_the_table_turns_only_the_directions(model):
     rng = np.random.default_rng(0)
     signals = magnitudes(rng, with_somas(random_axes(rng, 40)), 40)
+    options = {"model": model, "noise": "rician", "sigma": 1 / 40}
     first, second = (
-        fit(AXONS, signals, model=model, noise="rician", bval=AXONS.b, bvec=AXONS.direction @ turn)
+        fit(AXONS, signals, **options, bval=AXONS.b, bvec=AXONS.direction @ turn)
         for turn in (np.eye(3), TURN)
     )
     np.testing.assert_array_equal(first.fascicles, second.fascicles)
     for name in ("voxel_odi", "voxel_fraction"):
-        assert (np.abs(first[name] - second[name]) < 0.02 * first[f"{name}_sd"]).all()
+        assert (np.abs(first[name] - second[name]) < 1e-6 * first[f"{name}_sd"]).all()
     assert angle_deg(first.direction.values[:, 0] @ TURN, second.direction.values[:, 0]).max() < 0.5
 
 
